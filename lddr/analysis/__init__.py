@@ -1,0 +1,1 @@
+"""Tools around the main job: check, compare, screen, steady state, calibrate, simulate."""

@@ -1,0 +1,1 @@
+"""Where labelled tables meet the engines' arrays."""

@@ -1,0 +1,119 @@
+"""Translate between the labels of the user's index and the engines' times."""
+
+import math
+from dataclasses import dataclass
+from datetime import date, timedelta
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lddr.arrays import Floats
+from lddr.errors import DataError
+from lddr.model.plant import SECONDS
+
+_KINDS = {"number": "a number", "duration": "a duration", "naive": "a stamp without a time zone"}
+_KINDS["zoned"] = "a stamp with a time zone"
+
+
+@dataclass(slots=True)
+class Clock:
+    """Numbers are times as they stand; stamps count from the first one. All of it fits in JSON."""
+
+    time_unit: str
+    kind: str | None = None  # a key of _KINDS, fixed by the first label
+    whole_numbers: bool = False
+    origin: int = 0  # nanoseconds
+    zone: str | int | None = None  # a name, or a fixed offset in seconds
+    latest: float = -math.inf
+
+    def time(self, label: Any) -> float:
+        """The time of one label, whether or not it comes after the latest."""
+        if type(label) is float and self.kind == "number" and math.isfinite(label):
+            self.whole_numbers = self.whole_numbers and label.is_integer()
+            return label
+        if isinstance(label, Real) and not isinstance(label, np.timedelta64) and math.isfinite(label):
+            self._adopt("number", label)
+            self.whole_numbers = self.whole_numbers and label == math.floor(label)
+            return float(label)
+        stamp = _as_stamp(label)
+        self._adopt("duration" if isinstance(stamp, pd.Timedelta) else "zoned" if stamp.tz else "naive", stamp)
+        return float(stamp.value - self.origin) / self._nanoseconds
+
+    def advance(self, label: Any) -> float:
+        """The time of the next row."""
+        time = self.time(label)
+        if time <= self.latest:
+            raise DataError(_out_of_order(label, self.label(self.latest)))
+        self.latest = time
+        return time
+
+    def advance_through(self, index: pd.Index) -> Floats:
+        """The times of the next block of rows."""
+        if index.hasnans:
+            raise DataError(f"Row {int(np.argmax(index.isna())) + 1} has no time. Fill it in, or drop the row.")
+        self.time(index[0])
+        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+            times = (index.as_unit("ns").asi8 - self.origin) / self._nanoseconds
+        elif index.dtype.kind in "iuf" and np.isfinite(index).all():
+            times = np.array(index, dtype=float)
+            self.whole_numbers = self.whole_numbers and index.dtype.kind != "f"
+        else:
+            times = np.array([self.time(label) for label in index])
+        backwards = np.flatnonzero(np.diff(times, prepend=self.latest) <= 0)
+        if backwards.size:
+            row = backwards[0]
+            raise DataError(_out_of_order(index[row], index[row - 1] if row else self.label(self.latest)))
+        self.latest = float(times[-1])
+        return times
+
+    def label(self, time: float) -> Any:
+        if self.kind == "number":
+            return int(time) if self.whole_numbers else float(time)
+        # A float holds decades to the microsecond, but only weeks to the nanosecond.
+        elapsed = time * self._nanoseconds
+        nanoseconds = self.origin + (round(elapsed) if abs(elapsed) < 2**50 else 1000 * round(elapsed / 1000))
+        if self.kind == "duration":
+            return pd.Timedelta(nanoseconds)
+        if self.kind == "naive":
+            return pd.Timestamp(nanoseconds)
+        return pd.Timestamp(nanoseconds, tz="UTC").tz_convert(self.zone)
+
+    @property
+    def _nanoseconds(self) -> float:
+        return 1e9 * SECONDS[self.time_unit]
+
+    def _adopt(self, kind: str, label: Any) -> None:
+        if self.kind is None:
+            self.kind, self.whole_numbers = kind, isinstance(label, Integral)
+            self.origin = 0 if kind == "number" else label.value
+            if kind == "zoned":
+                name = getattr(label.tz, "key", None) or getattr(label.tz, "zone", None)
+                self.zone = name or int(label.utcoffset().total_seconds())
+        elif kind != self.kind:
+            raise DataError(
+                f"The time {label} is {_KINDS[kind]}, but the first row's was {_KINDS[self.kind]}. Use one kind."
+            )
+
+
+def _as_stamp(label: Any) -> pd.Timestamp | pd.Timedelta:
+    stamp = pd.NaT
+    if isinstance(label, timedelta | np.timedelta64):
+        stamp = pd.Timedelta(label)
+    elif isinstance(label, date | np.datetime64):
+        stamp = pd.Timestamp(label)
+    elif isinstance(label, str) and "-" in label:
+        stamp = pd.to_datetime(label, format="ISO8601", errors="coerce")
+    if stamp is pd.NaT:
+        raise DataError(
+            f"{label!r} is not a time. Use numbers, datetimes or ISO 8601 text; lddr.read_table reads other spellings."
+        )
+    return stamp
+
+
+def _out_of_order(label: Any, previous: Any) -> str:
+    return (
+        f"The time {label} does not come after {previous}. Rows must be in order of time, each time once; "
+        "if the clocks went back, use stamps with a time zone."
+    )

@@ -1,0 +1,142 @@
+"""An engine with all that surrounds it: the clock, counters, sensors out of service and the log of faults."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lddr.api.clock import Clock
+from lddr.api.columns import readings_of
+from lddr.api.result import Result
+from lddr.arrays import Floats
+from lddr.errors import CheckpointError, DataError, LddrError, OptionError, nearest
+from lddr.faults.fault import Fault
+from lddr.io.checkpoint import Checkpoint
+from lddr.methods.counters import Counters
+from lddr.methods.engine import Output, copy_state, prefixed, unprefixed
+from lddr.methods.registry import make_engine, resolve_method
+from lddr.model.loading import parse_model
+from lddr.model.plant import Model
+
+
+class Pipeline:
+    """Files, single rows and live streams all pass through here, so they give one answer."""
+
+    def __init__(self, model: Model, method: str = "auto", options: Mapping[str, Any] | None = None) -> None:
+        self.model = model
+        self.method = resolve_method(method, model)
+        self.options = dict(options or {})
+        self.engine = make_engine(self.method, model, self.options)
+        self.clock = Clock(model.time_unit)
+        self.counters = Counters(model)
+        self.out_of_service: list[int] = []
+        self.log: dict[int, Fault] = {}  # by id, with the engine's times
+
+    def process_row(self, label: Any, readings: Floats) -> Output:
+        """Reconcile `readings` (1, variables), which are used up. The faults come back labelled."""
+        times = np.array((self.clock.advance(label),))
+        output = self.engine.process(times, self._prepared(times, readings))
+        return output._replace(faults=[self._labelled(f) for f in self._record(output)]) if output.faults else output
+
+    def process_table(self, data: pd.DataFrame, smooth: bool = False) -> Result:
+        """Reconcile the next block of rows. The result has every fault so far."""
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(f"The data should be a DataFrame, not {type(data).__name__}. Use lddr.read_table.")
+        if len(data) == 0:
+            raise DataError(f"{data.attrs.get('source', 'the data')}: there are no rows to reconcile.")
+        if smooth and not self.engine.can_smooth:
+            raise OptionError(f"The method {self.method!r} cannot smooth. Use adaptive, or leave smoothing off.")
+        data = _indexed_by_time(data, self.model)
+        readings = readings_of(self.model, data, optional=self.out_of_service)
+        times = self.clock.advance_through(data.index)
+        readings = self._prepared(times, readings)
+        output = (self.engine.smooth if smooth else self.engine.process)(times, readings)
+        self._record(output)
+
+        names, tests = pd.Index(self.model.names), self.engine.test_columns
+        test_names = pd.MultiIndex.from_tuples(tests, names=["test", "place"])
+        return Result(
+            estimates=pd.DataFrame(output.estimates, data.index, names, copy=False),
+            std=pd.DataFrame(output.std, data.index, names, copy=False),
+            tests=pd.DataFrame(output.tests, data.index, test_names, copy=False),
+            faults=self.faults(),
+            readings=pd.DataFrame(readings, data.index, names, copy=False),
+            warnings=self.engine.notes(),
+            model=self.model,
+            method=self.method,
+        )
+
+    def faults(self) -> list[Fault]:
+        return [self._labelled(fault) for fault in self.log.values()]
+
+    def acknowledge(self, fault_id: int) -> None:
+        if fault_id not in self.log:
+            raise OptionError(f"There is no fault with id {fault_id!r}. Pass a fault that this reconciler reported.")
+        self.log[fault_id] = replace(self.log[fault_id], acknowledged=True)
+
+    def set_in_service(self, sensor: str, in_service: bool) -> None:
+        sensors = {key: index for index, v in enumerate(self.model.variables) if v.measured for key in (v.name, v.tag)}
+        if sensor not in sensors:
+            raise OptionError(f"{self.model.source} has no sensor {sensor!r}.{nearest(str(sensor), sensors)}")
+        others = set(self.out_of_service) - {sensors[sensor]}
+        self.out_of_service = sorted(others if in_service else {*others, sensors[sensor]})
+        if not in_service:
+            self.engine.retire_sensor(sensors[sensor])
+
+    def checkpoint(self) -> Checkpoint:
+        if not self.model.text:
+            raise CheckpointError("Only a model loaded from a file can be saved. Write it to one, and load that.")
+        header = {
+            "model": self.model.text,
+            "source": self.model.source,
+            "method": self.method,
+            "options": {name: np.asarray(value).tolist() for name, value in self.options.items()},
+            "clock": asdict(self.clock),
+            "out_of_service": self.out_of_service,
+            "faults": [asdict(fault) for fault in self.log.values()],
+        }
+        state = prefixed("engine", self.engine.get_state()) | prefixed("counters", self.counters.get_state())
+        return Checkpoint(header, state)
+
+    @classmethod
+    def restore(cls, checkpoint: Checkpoint, source: str) -> "Pipeline":
+        header, arrays = checkpoint
+        try:
+            pipeline = cls(parse_model(header["model"], header["source"]), header["method"], header["options"])
+            pipeline.engine.set_state(unprefixed("engine", arrays))
+            copy_state(unprefixed("counters", arrays), pipeline.counters.get_state())
+            pipeline.clock = Clock(**header["clock"])
+            pipeline.out_of_service = header["out_of_service"]
+            for fields in header["faults"]:
+                alternatives = tuple(map(tuple, fields["alternatives"]))
+                pipeline.log[fields["id"]] = Fault(**fields | {"alternatives": alternatives})
+        except (LddrError, KeyError, TypeError, ValueError) as error:
+            raise CheckpointError(f"{source}: cannot be resumed: {error}. Move it away to start afresh.") from error
+        return pipeline
+
+    def _prepared(self, times: Floats, readings: Floats) -> Floats:
+        if self.out_of_service:
+            readings[:, self.out_of_service] = np.nan
+        return self.counters.to_rates(times, readings)
+
+    def _record(self, output: Output) -> list[Fault]:
+        for fault in output.faults:
+            known = self.log.get(fault.id)
+            self.log[fault.id] = replace(fault, acknowledged=True) if known and known.acknowledged else fault
+        return [self.log[fault.id] for fault in output.faults]
+
+    def _labelled(self, fault: Fault) -> Fault:
+        label = self.clock.label
+        end = None if fault.end is None else label(fault.end)
+        return replace(fault, start=label(fault.start), detected=label(fault.detected), end=end)
+
+
+def _indexed_by_time(data: pd.DataFrame, model: Model) -> pd.DataFrame:
+    """Row numbers are no times when the table has a column of them, as it does fresh from `pandas.read_csv`."""
+    if isinstance(data.index, pd.RangeIndex) and data.index.name is None:
+        for column in data.columns:
+            if str(column).casefold() in ("time", "timestamp", "datetime") and column not in model.names:
+                return data.set_index(column)
+    return data

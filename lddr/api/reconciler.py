@@ -1,0 +1,138 @@
+"""The main job: `reconcile` for a table, `Reconciler` for one row at a time."""
+
+import math
+import os
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lddr.api.columns import match_columns
+from lddr.api.pipeline import Pipeline
+from lddr.api.result import Result
+from lddr.arrays import Floats
+from lddr.errors import DataError, LddrWarning, listing
+from lddr.faults.fault import Fault
+from lddr.io.checkpoint import read_checkpoint, write_checkpoint
+from lddr.methods.registry import resolve_method
+from lddr.model.loading import ModelSource, load_model
+from lddr.model.plant import Model
+
+
+def reconcile(
+    model: ModelSource,
+    data: pd.DataFrame,
+    method: str = "auto",
+    *,
+    smooth: bool = False,
+    out_of_service: Iterable[str] = (),
+    **options: Any,
+) -> Result:
+    """Make the readings in `data`, indexed by time, obey the balances of `model`.
+
+    Each row's estimate uses that row and earlier ones; `smooth=True` uses later ones too. Sensors named
+    in `out_of_service` are ignored. `options` go to the method, such as `false_alarm_rate` for the default.
+    """
+    model = load_model(model)
+    single_row = isinstance(data, pd.DataFrame) and len(data) == 1 and not smooth and not options
+    pipeline = Pipeline(model, resolve_method(method, model, single_row), options)
+    for sensor in [out_of_service] if isinstance(out_of_service, str) else out_of_service:
+        pipeline.set_in_service(sensor, False)
+    result = pipeline.process_table(data, smooth)
+    for note in result.warnings:
+        warnings.warn(note, LddrWarning, stacklevel=2)
+    return result
+
+
+@dataclass(slots=True)
+class Step:
+    """The answer for one row."""
+
+    time: Any
+    estimates: dict[str, float]
+    std: dict[str, float]
+    faults: list[Fault]  # those that are active, or that ended with this row
+
+
+class Reconciler:
+    """Reconcile rows as they come. The answers equal those of `reconcile` on the same rows."""
+
+    def __init__(self, model: ModelSource, method: str = "auto", **options: Any) -> None:
+        self._attach(Pipeline(load_model(model), method, options))
+        for note in self.warnings:
+            warnings.warn(note, LddrWarning, stacklevel=2)
+
+    @property
+    def model(self) -> Model:
+        return self._pipeline.model
+
+    @property
+    def faults(self) -> list[Fault]:
+        """Every fault so far, ended or not."""
+        return self._pipeline.faults()
+
+    @property
+    def warnings(self) -> list[str]:
+        """What there is to know about the model and the rows so far."""
+        return self._pipeline.engine.notes()
+
+    def update(self, time: Any, readings: Mapping[str, Any]) -> Step:
+        """Take one row, by tag or name. A sensor that is absent, `None` or not a number is missing."""
+        output = self._pipeline.process_row(time, self._row(readings))
+        names = self._pipeline.model.names
+        estimates = dict(zip(names, output.estimates.tolist()[0], strict=True))
+        return Step(time, estimates, dict(zip(names, output.std.tolist()[0], strict=True)), list(output.faults))
+
+    def acknowledge(self, fault: Fault | int) -> None:
+        """Mark a fault, or the fault with this id, as seen. It is still followed and corrected."""
+        self._pipeline.acknowledge(fault.id if isinstance(fault, Fault) else fault)
+
+    def take_out_of_service(self, sensor: str) -> None:
+        """Ignore a sensor, by tag or name, and end its faults. Its value is inferred from the balances."""
+        self._pipeline.set_in_service(sensor, False)
+
+    def return_to_service(self, sensor: str) -> None:
+        self._pipeline.set_in_service(sensor, True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, model included, from which `load` carries on exactly."""
+        write_checkpoint(path, self._pipeline.checkpoint())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Reconciler":
+        reconciler = cls.__new__(cls)
+        reconciler._attach(Pipeline.restore(read_checkpoint(path), str(path)))
+        return reconciler
+
+    def _attach(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        # Rows mostly repeat the last one's keys, so their match is kept.
+        self._keys: tuple[Hashable, ...] = ()
+        self._key_of: list[Any] = [None] * len(pipeline.model.variables)
+
+    def _row(self, readings: Mapping[str, Any]) -> Floats:
+        keys = tuple(readings.keys())
+        if keys != self._keys:
+            found = match_columns(self.model, keys, "the row")
+            if keys and not found:
+                tags = listing(variable.tag for variable in self.model.variables if variable.measured)
+                raise DataError(f"None of {listing(map(str, keys))} is a sensor of the model. Use its tags: {tags}.")
+            self._keys = keys
+            self._key_of = [keys[found[index]] if index in found else None for index in range(len(self._key_of))]
+        values: list[Any] = list(map(readings.get, self._key_of))
+        try:
+            clean = math.isfinite(sum(values))
+        except TypeError:
+            clean = False
+        return np.array((values if clean else list(map(_reading, values)),), dtype=float)
+
+
+def _reading(value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return math.nan
+    return number if math.isfinite(number) else math.nan

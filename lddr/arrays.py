@@ -1,0 +1,13 @@
+"""Names for the array types that numeric code passes around."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+# Everything that a stage carries from one block of rows to the next.
+State = dict[str, NDArray[Any]]

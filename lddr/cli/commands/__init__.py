@@ -1,0 +1,1 @@
+"""One file a command. Each imports its work inside `run`, which keeps `lddr --help` quick."""

@@ -1,0 +1,62 @@
+"""The `lddr` command: exit 0 when the job ran, 2 on bad input."""
+
+import os
+import pkgutil
+import sys
+import warnings
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+import lddr
+from lddr.cli import commands
+from lddr.errors import LddrError, LddrWarning
+
+BAD_INPUT = 2
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"lddr {lddr.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Make a plant's readings obey its balances, and find biased meters and leaks. Start with: lddr demo"""
+
+
+def build_app() -> typer.Typer:
+    # Plain help loads faster, and rich markup would swallow units such as [m3/h].
+    app = typer.Typer(
+        callback=_options,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for module in pkgutil.iter_modules(commands.__path__):
+        app.command(module.name)(import_module(f"{commands.__name__}.{module.name}").run)
+    return app
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", LddrWarning)
+        warnings.showwarning = _show_warning
+        try:
+            build_app()(arguments, prog_name="lddr")
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (LddrError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise SystemExit(BAD_INPUT) from None

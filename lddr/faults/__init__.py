@@ -1,0 +1,1 @@
+"""Measurement and nodal tests, isolation, and a fault's life."""

@@ -1,0 +1,33 @@
+"""Write a file so that it appears whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lddr.errors import OptionError
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a draft beside `path`, with the same suffix, which replaces it if the block succeeds."""
+    target = Path(path).resolve()
+    if target.is_dir():
+        raise OptionError(f"{path}: this is a folder. Give the name of a file to write.")
+    if Path(path).exists() and not target.is_file():  # a pipe or a device must not be replaced
+        yield Path(path)
+        return
+    draft = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.part{target.suffix}")
+    try:
+        draft.touch(exist_ok=False)
+    except OSError as error:
+        remedy = "Create its folder first." if isinstance(error, FileNotFoundError) else "Choose another place."
+        raise OptionError(f"{path}: cannot be written ({error.strerror}). {remedy}") from None
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

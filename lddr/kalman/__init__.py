@@ -1,0 +1,1 @@
+"""Sampling, constrained filters, adaptation and smoothing."""

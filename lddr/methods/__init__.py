@@ -1,0 +1,1 @@
+"""One small file a method, wiring the stages behind one interface."""

@@ -1,0 +1,81 @@
+"""The one interface behind which every method stands."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+from lddr.arrays import Floats, State
+from lddr.errors import CheckpointError
+from lddr.faults.fault import Fault
+from lddr.model.plant import Model
+
+
+class Output(NamedTuple):
+    """An engine's answer for one block of rows."""
+
+    estimates: Floats  # (rows, variables); NaN where the data cannot determine a value
+    std: Floats  # (rows, variables)
+    tests: Floats  # (rows, len(engine.test_columns))
+    faults: Sequence[Fault] = ()  # the latest view of each that is active, or that ended within the block
+
+
+class Engine(ABC):
+    """Takes a block of rows and carries its state, so a file is a stream with large blocks.
+
+    The answer must not depend on where the blocks are cut. A subclass takes its options as keyword-only
+    arguments with defaults, whose values JSON can hold.
+    """
+
+    can_smooth: ClassVar[bool] = False
+
+    # (test, place) for each column of `Output.tests`: ("measurement", variable), ("nodal", balance),
+    # ("global", "chi2"), ("global", "dof"), ("solver", "failed"), and ("limit", test) for a test's limit.
+    test_columns: Sequence[tuple[str, str]] = ()
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @abstractmethod
+    def process(self, times: Floats, readings: Floats) -> Output:
+        """Reconcile one or more rows.
+
+        `times` (rows,) rise strictly, in the model's time unit. `readings` (rows, variables) are in the
+        model's order and are not to be changed: NaN where missing or unmeasured, never infinite, and with
+        counters already turned into mean rates. Both are C-contiguous and writeable.
+        """
+
+    @abstractmethod
+    def get_state(self) -> State:
+        """Everything that `process` carries between blocks. It is stored in checkpoints."""
+
+    def set_state(self, state: State) -> None:
+        """Continue from a stored state. This suits any engine whose `get_state` gives its own live arrays."""
+        copy_state(state, self.get_state())
+
+    def smooth(self, times: Floats, readings: Floats) -> Output:
+        """Like `process` on a whole record, but every estimate uses later rows too."""
+        raise NotImplementedError
+
+    def notes(self) -> list[str]:
+        """What the user should be warned of, about the model and the rows so far."""
+        return []
+
+    def retire_sensor(self, variable: int) -> None:  # noqa: B027 (most methods have nothing to forget)
+        """Forget what is known of a sensor's faults: it is out of service, and will come back repaired."""
+
+
+def copy_state(stored: State, live: State) -> None:
+    """Fill `live` arrays in place. Compiled code checks no bounds, so shapes must match exactly."""
+    for name, array in live.items():
+        if name not in stored or stored[name].shape != array.shape or stored[name].dtype != array.dtype:
+            raise CheckpointError(f"its entry {name!r} does not fit this model and method")
+        array[...] = stored[name]
+
+
+def prefixed(prefix: str, state: State) -> State:
+    """Nest one stage's state inside another's."""
+    return {f"{prefix}.{name}": array for name, array in state.items()}
+
+
+def unprefixed(prefix: str, state: State) -> State:
+    return {name.removeprefix(f"{prefix}."): array for name, array in state.items() if name.startswith(f"{prefix}.")}

@@ -1,0 +1,58 @@
+"""Every method by name. A new method is one file in this package and one line here."""
+
+import inspect
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from lddr.errors import OptionError, nearest
+from lddr.methods.engine import Engine
+from lddr.model.plant import Model
+
+
+class Method(NamedTuple):
+    module: str
+    engine: str
+    needs_linear_model: bool = False
+
+
+METHODS = {
+    "adaptive": Method("adaptive", "Adaptive", needs_linear_model=True),
+    "huang-luo": Method("huang_luo", "HuangLuo", needs_linear_model=True),
+    "kalman": Method("kalman", "Kalman", needs_linear_model=True),
+    "snapshot": Method("snapshot", "Snapshot", needs_linear_model=True),
+    "mixture": Method("mixture", "Mixture"),
+    "nddr": Method("nddr", "Nddr"),
+    "nddr-smart": Method("nddr_smart", "NddrSmart"),
+    "anddr": Method("anddr", "Anddr"),
+    "anddr-ramp": Method("anddr_ramp", "AnddrRamp"),
+    "robust-nddr": Method("robust_nddr", "RobustNddr"),
+    "hybrid": Method("hybrid", "Hybrid"),
+    "ewma": Method("ewma", "Ewma"),
+}
+
+
+def resolve_method(name: str, model: Model, single_row: bool = False) -> str:
+    """The method that `name` stands for on this model."""
+    if name == "auto":
+        if not model.is_linear:
+            return "mixture"
+        return "snapshot" if single_row else "adaptive"
+    if name not in METHODS:
+        raise OptionError(f"There is no method {name!r}.{nearest(str(name), METHODS)} Use auto, {', '.join(METHODS)}.")
+    return name
+
+
+def make_engine(name: str, model: Model, options: Mapping[str, Any]) -> Engine:
+    method = METHODS[name]
+    engine = getattr(import_module(f"lddr.methods.{method.module}"), method.engine)
+    allowed = [p.name for p in inspect.signature(engine).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    for option in options:
+        if option not in allowed:
+            offer = f"Its options are {', '.join(allowed)}." if allowed else "It takes none."
+            raise OptionError(f"The method {name!r} has no option {option!r}.{nearest(option, allowed)} {offer}")
+    if method.needs_linear_model and not model.is_linear:
+        from lddr.methods.linearised import Linearised
+
+        return Linearised(model, engine, options)
+    return engine(model, **options)

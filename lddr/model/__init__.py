@@ -1,0 +1,1 @@
+"""The plant as the user wrote it: schema, equations, units, linear form, structure."""

@@ -1,0 +1,53 @@
+"""Read a model from a TOML file, from its text, or by a built-in plant's name."""
+
+import os
+import tomllib
+from importlib.resources import files
+from importlib.resources.abc import Traversable
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from lddr.errors import ModelError, nearest
+from lddr.model.building import build_model, refusal
+from lddr.model.plant import Model
+from lddr.model.schema import FORMAT_VERSION, ModelFile, describe
+
+ModelSource = Model | str | os.PathLike[str]
+
+
+def load_model(source: ModelSource) -> Model:
+    """Load a model file, or a built-in plant: "four-tank", "cstr", "jcstr" or "separator"."""
+    if isinstance(source, Model):
+        return source
+    path, plants = Path(source), built_in_plants()
+    if isinstance(source, str) and source in plants and not path.is_file():
+        return parse_model(plants[source].read_text(encoding="utf-8"), source)
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+    except FileNotFoundError:
+        raise ModelError(
+            f"{path}: no such model file.{nearest(str(source), plants)} The built-in plants are {', '.join(plants)}."
+        ) from None
+    except (OSError, UnicodeDecodeError) as error:
+        raise ModelError(f"{path}: cannot be read: {error}") from None
+    return parse_model(text, str(path))
+
+
+def parse_model(text: str, source: str = "the model") -> Model:
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ModelError(f"{source}: not valid TOML: {error}. Equations and other text go in quotes.") from None
+    if tables.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+        raise ModelError(f"{source}: format: this lddr reads format {FORMAT_VERSION} only. Upgrade lddr.")
+    try:
+        file = ModelFile.model_validate(tables)
+    except ValidationError as error:
+        raise refusal(source, describe(error)) from None
+    return build_model(file, text, source)
+
+
+def built_in_plants() -> dict[str, Traversable]:
+    found = (file for file in files("lddr.systems").iterdir() if file.name.endswith(".toml"))
+    return {file.name.removesuffix(".toml").replace("_", "-"): file for file in sorted(found, key=str)}

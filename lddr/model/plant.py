@@ -1,0 +1,138 @@
+"""The plant as the user wrote it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from lddr.arrays import Bools, Floats
+from lddr.errors import ModelError, nearest
+from lddr.model.affine import AFFINE_FUNCTIONS, Affine, as_affine
+from lddr.model.expression import FUNCTIONS, Expression, Name, Rate, evaluate
+from lddr.model.linear import LinearForm, linear_form
+
+Sampling = Literal["instant", "mean", "held", "total"]
+
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+@dataclass(frozen=True, slots=True)
+class Variable:
+    name: str
+    tag: str  # the column that holds its readings
+    measured: bool = True
+    sigma: float | None = None  # with neither sigma, the noise is estimated from the readings
+    relative_sigma: float | None = None  # a share of the reading: "2%" is 0.02
+    unit: str = ""
+    min: float = -math.inf
+    max: float = math.inf
+    nominal: float | None = None
+    sampling: Sampling = "instant"
+
+
+@dataclass(frozen=True, slots=True)
+class Balance:
+    name: str
+    left: Expression
+    right: Expression
+    sigma: float = 0.0  # how roughly it closes, in its own units
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A plant: its variables and the balances between them. `lddr.load_model` makes one."""
+
+    variables: tuple[Variable, ...]
+    balances: tuple[Balance, ...]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    definitions: Mapping[str, Expression] = field(default_factory=dict)  # each after those that it uses
+    correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)  # between sensors' errors
+    name: str = ""
+    time_unit: str = "s"
+    text: str = ""  # the model file
+    source: str = "the model"  # what messages call it
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name or self.source!r}: {len(self.variables)} variables, {len(self.balances)} balances>"
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    @cached_property
+    def measured(self) -> Bools:
+        return np.array([variable.measured for variable in self.variables])
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        """The variables that stand under `d()`."""
+        found = {term.name for residual in self._affine for term in residual.terms if isinstance(term, Rate)}
+        return tuple(name for name in self.names if name in found)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return all(residual.is_linear for residual in self._affine)
+
+    @cached_property
+    def linear(self) -> LinearForm:
+        if not self.is_linear:
+            name = next(b.name for b, r in zip(self.balances, self._affine, strict=True) if not r.is_linear)
+            raise ModelError(f"{self.source}: balances.{name}: it is not linear, and this job needs a linear model.")
+        return linear_form(self._affine, self.names, np.array([balance.sigma for balance in self.balances]))
+
+    def terms(self, balance: int) -> tuple[Name | Rate, ...]:
+        """The variables and rates that a balance depends on, through its definitions too."""
+        return tuple(self._affine[balance].terms)
+
+    def column(self, attribute: str) -> Floats:
+        """One numeric attribute of every variable, NaN where it is not given."""
+        return np.array([getattr(variable, attribute) for variable in self.variables], dtype=float)
+
+    def correlation_matrix(self) -> Floats:
+        matrix = np.eye(len(self.variables))
+        for (first, second), value in self.correlations.items():
+            i, j = self.names.index(first), self.names.index(second)
+            matrix[i, j] = matrix[j, i] = value
+        return matrix
+
+    def with_parameters(self, values: Mapping[str, float]) -> "Model":
+        """A copy with other values for some parameters. It has no file, so it cannot go into a checkpoint."""
+        for name in values:
+            if name not in self.parameters:
+                raise ModelError(f"{self.source}: there is no parameter {name!r}.{nearest(name, self.parameters)}")
+        return replace(self, parameters={**self.parameters, **values}, text="")
+
+    def residuals(
+        self,
+        values: Mapping[str, Any],
+        rates: Mapping[str, Any],
+        functions: Mapping[str, Callable[..., Any]] = FUNCTIONS,
+    ) -> list[Any]:
+        """Each balance's left side minus its right. `values` may override parameters as well."""
+        known = {**self.parameters, **values}
+        place, results = "", []
+        try:
+            for name, definition in self.definitions.items():
+                place = f"definitions.{name}"
+                known[name] = evaluate(definition, known, rates, functions)
+            for balance in self.balances:
+                place = f"balances.{balance.name}"
+                left, right = (evaluate(side, known, rates, functions) for side in (balance.left, balance.right))
+                results.append(left + -right)
+                if isinstance(results[-1], float):
+                    as_affine(results[-1])
+        except (ArithmeticError, ValueError) as error:
+            cause = {OverflowError: "a number in it is too large", ZeroDivisionError: "it divides by zero"}
+            reason = cause.get(type(error), "it takes a root, power or logarithm that has no real value")
+            raise ModelError(f"{self.source}: {place}: {reason}. Check its numbers and parameters.") from None
+        return results
+
+    @cached_property
+    def _affine(self) -> list[Affine]:
+        values = {name: Affine(0.0, {Name(name): 1.0}) for name in self.names}
+        rates = {name: Affine(0.0, {Rate(name): 1.0}) for name in self.names}
+        return [as_affine(residual) for residual in self.residuals(values, rates, AFFINE_FUNCTIONS)]

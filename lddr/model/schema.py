@@ -1,0 +1,90 @@
+"""The keys of a model file and the values that each may take."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from lddr.errors import nearest
+from lddr.model.plant import Sampling
+
+FORMAT_VERSION = 1
+
+
+def _number_or_text(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("should be a number")
+    if not isinstance(value, str) and not abs(value) < math.inf:
+        raise ValueError("should be a finite number")
+    return value
+
+
+# Text is a percentage, or a number with a unit.
+Quantity = Annotated[float | str, BeforeValidator(_number_or_text)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class VariableEntry(_Table):
+    sigma: Quantity | None = None
+    unit: str = ""
+    tag: Annotated[str, Field(min_length=1)] | None = None
+    measured: bool = True
+    min: float | None = None
+    max: float | None = None
+    nominal: float | None = None
+    sampling: Sampling = "instant"
+
+
+class BalanceEntry(_Table):
+    equation: str
+    sigma: Quantity = 0.0
+
+
+class CorrelationEntry(_Table):
+    between: Annotated[list[str], Field(min_length=2, max_length=2)]
+    value: Annotated[float, Field(gt=-1, lt=1)]
+
+
+def _equation_alone(value: Any) -> Any:
+    return {"equation": value} if isinstance(value, str) else value
+
+
+class ModelFile(_Table):
+    format: int = FORMAT_VERSION
+    name: str = ""
+    time_unit: str = "s"
+    convert_units: bool = False
+    variables: Annotated[dict[str, VariableEntry], Field(min_length=1)]
+    parameters: dict[str, Quantity] = {}
+    definitions: dict[str, str] = {}
+    balances: dict[str, Annotated[BalanceEntry, BeforeValidator(_equation_alone)]] = {}
+    correlations: list[CorrelationEntry] = []
+
+
+_TABLES: dict[str, type[_Table]] = {
+    "variables": VariableEntry,
+    "balances": BalanceEntry,
+    "correlations": CorrelationEntry,
+}
+
+
+def describe(error: ValidationError) -> list[str]:
+    """One line a mistake, led by its key."""
+    lines = []
+    for problem in error.errors():
+        keys = [str(key) for key in problem["loc"]]
+        reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "should") + "."
+        if problem["type"] == "extra_forbidden":
+            allowed = (_TABLES[keys[0]] if len(keys) > 1 else ModelFile).model_fields
+            reason = f"unknown key.{nearest(keys[-1], allowed)} The keys here are {', '.join(allowed)}."
+        elif problem["type"] == "missing":
+            reason = "is missing. Add it."
+        elif problem["type"] == "model_type":
+            reason = {"variables": "should be a table, such as { sigma = 0.1 }."}.get(
+                keys[0], 'should be an equation in quotes, such as "f1 = f2 + f3".' if keys[0] == "balances" else reason
+            )
+        lines.append(f"{'.'.join(keys)}: {reason}")
+    return lines

@@ -1,0 +1,84 @@
+"""What the balances can determine and check, whatever the readings are."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from lddr.arrays import Bools
+from lddr.errors import listing
+from lddr.model.elimination import eliminate, sparse_rows, subtract
+from lddr.model.linear import LinearForm
+
+# Ranks of (flow − s·storage) are the same for almost every s; no plant has a pole exactly here.
+_GENERIC_FREQUENCY = 0.7390851332151607
+
+
+@dataclass(frozen=True, slots=True)
+class Structure:
+    """Every variable is in exactly one of these classes."""
+
+    redundant: Bools  # measured, and other readings check it
+    unchecked: Bools  # measured, but nothing checks it
+    observable: Bools  # not measured, but follows from the readings
+    undeterminable: Bools  # not measured, and does not follow
+
+    def notes(self, names: tuple[str, ...]) -> list[str]:
+        """What a user should know before trusting the estimates."""
+        sentences = (
+            (self.undeterminable, "Undeterminable from these sensors, so left blank: {}."),
+            (self.unchecked, "Unchecked by any other reading, so a bias there cannot be found: {}."),
+        )
+        return [text.format(listing(names[i] for i in np.flatnonzero(mask))) for mask, text in sentences if mask.any()]
+
+
+def classify(form: LinearForm, measured: Bools) -> Structure:
+    unknown = np.flatnonzero(~measured).tolist()
+    free, checks = _solve(sparse_rows(form.flow - _GENERIC_FREQUENCY * form.storage), unknown)
+    # An unmeasured level that only integrates its flows keeps its unknown start for ever.
+    free |= _solve(sparse_rows(form.flow), unknown)[0]
+    undeterminable, redundant = np.zeros((2, len(measured)), dtype=bool)
+    undeterminable[list(free)] = True
+    redundant[[column for row in checks for column in row]] = True
+    return Structure(redundant, measured & ~redundant, ~measured & ~undeterminable, undeterminable)
+
+
+def _solve(rows: list[dict[int, float]], unknown: list[int]) -> tuple[set[int], list[dict[int, float]]]:
+    """The unknowns that the rows leave free, and the rows that hold no unknown."""
+    pivots, checks = eliminate(rows, unknown)
+    depends_on = {column: {column: 1.0} for column in unknown if column not in pivots}
+    for column, row in reversed(pivots.items()):
+        solution: dict[int, float] = {}
+        for other, value in row.items():
+            subtract(solution, depends_on.get(other, {}), value / row[column])
+        depends_on[column] = solution
+    return {column for column, freedom in depends_on.items() if freedom}, checks
+
+
+def dependencies(form: LinearForm) -> list[tuple[dict[int, float], float]]:
+    """Sums of exact balances in which every variable cancels: each one's weights by balance, and its constant."""
+    rows = []
+    for number, (flow, storage) in enumerate(zip(sparse_rows(form.flow), sparse_rows(form.storage), strict=True)):
+        if not form.sigma[number]:
+            row = {("value", i): value for i, value in flow.items()} | {("rate", i): v for i, v in storage.items()}
+            constant = {("constant", 0): float(form.constant[number])} if form.constant[number] else {}
+            rows.append(row | constant | {("balance", number): 1.0})
+    # Columns in few rows go first: most of them spend a row with no fill at all.
+    counts = Counter(key for row in rows for key in row if key[0] in ("value", "rate"))
+    _, left = eliminate(rows, sorted(counts, key=counts.__getitem__))
+    return [
+        ({number: weight for (kind, number), weight in row.items() if kind == "balance"}, row.get(("constant", 0), 0.0))
+        for row in left
+    ]
+
+
+def contradictions(form: LinearForm) -> list[list[int]]:
+    """Groups of balances that cannot all hold."""
+    return [sorted(weights) for weights, constant in dependencies(form) if constant]
+
+
+def independent_balances(form: LinearForm) -> Bools:
+    """By balance: False for one that only repeats what earlier ones say."""
+    order = range(len(form.constant) - 1, -1, -1)
+    repeated, _ = eliminate((weights for weights, _ in dependencies(form)), order)
+    return np.array([number not in repeated for number in range(len(form.constant))], dtype=bool)

@@ -1,0 +1,1 @@
+"""The online wavelet prefilters and their parts."""
