@@ -1,0 +1,1 @@
+"""Statistics of single signals, on arrays."""

@@ -1,0 +1,100 @@
+"""Each sensor's noise, row by row: as the model declares it, or estimated from the latest readings."""
+
+import math
+
+import numpy as np
+
+from lddr.arrays import Bools, Floats, Ints, State
+from lddr.compiled import kernel
+from lddr.model.plant import Model
+
+HISTORY = 100  # readings that an estimate rests on
+_ENOUGH = 10  # readings before an estimate may replace a declared sigma
+_FIRST_GUESS = 0.01  # share of a lone reading, which shows no noise yet
+_MAD_TO_SIGMA = 1.4826
+
+
+class SensorNoise:
+    """Estimates rest on how far each reading lies from the line through its two neighbours.
+
+    With even stamps that is σ = 1.4826 · median|m[k] − 2 m[k−1] + m[k−2]| / √6, which trends, steps and lone
+    outliers hardly move. With `always_estimate`, a declared sigma serves only until there is an estimate.
+    """
+
+    def __init__(self, model: Model, always_estimate: bool = False) -> None:
+        count = len(model.variables)
+        self.absolute, self.relative = model.column("sigma"), model.column("relative_sigma")
+        undeclared = np.isnan(self.absolute) & np.isnan(self.relative)
+        self.is_estimated = model.measured & (undeclared | (always_estimate & (self.absolute != 0)))
+        self.recent = np.full((count, 2, 2), np.nan)  # the last two (time, reading), oldest first
+        self.deviations = np.zeros((count, HISTORY))  # a ring
+        self.seen = np.zeros(count, dtype=np.int64)
+        self.sigma = self.absolute.copy()
+
+    def get_state(self) -> State:
+        return {"recent": self.recent, "deviations": self.deviations, "seen": self.seen, "sigma": self.sigma}
+
+    def process(self, times: Floats, readings: Floats) -> Floats:
+        """Sigma by row and variable. It is 0 for a signal that has never moved, and NaN until one can be had."""
+        sigmas = np.empty_like(readings)
+        declared = (self.absolute, self.relative, self.is_estimated)
+        _follow(times, readings, *declared, self.recent, self.deviations, self.seen, self.sigma, sigmas)
+        return sigmas
+
+
+@kernel
+def _follow(
+    times: Floats,
+    readings: Floats,
+    absolute: Floats,
+    relative: Floats,
+    is_estimated: Bools,
+    recent: Floats,
+    deviations: Floats,
+    seen: Ints,
+    sigma: Floats,
+    sigmas: Floats,
+) -> None:
+    for row in range(len(times)):
+        for i in range(len(sigma)):
+            reading = readings[row, i]
+            if not math.isnan(reading):
+                sigma[i] = absolute[i] if math.isnan(relative[i]) else relative[i] * abs(reading)
+                if is_estimated[i]:
+                    estimate = _estimate(times[row], reading, recent[i], deviations[i], seen[i])
+                    seen[i] += 1
+                    if math.isnan(sigma[i]) or (seen[i] >= _ENOUGH and estimate > 0):
+                        sigma[i] = estimate
+            sigmas[row, i] = sigma[i]
+
+
+@kernel
+def _estimate(time: float, reading: float, recent: Floats, deviations: Floats, seen: int) -> float:
+    """Take in one sensor's next reading, and give its sigma."""
+    first_time, first, middle_time, middle = recent[0, 0], recent[0, 1], recent[1, 0], recent[1, 1]
+    recent[0, 0], recent[0, 1], recent[1, 0], recent[1, 1] = middle_time, middle, time, reading
+    if seen == 0:
+        return _FIRST_GUESS * abs(reading)
+    share = 1.0 if seen == 1 else (middle_time - first_time) / (time - first_time)
+    off_line = reading - middle if seen == 1 else first + share * (reading - first) - middle
+    deviations[(seen - 1) % HISTORY] = abs(off_line) / math.sqrt(1 + share**2 + (1 - share) ** 2)
+
+    count, squares = min(seen, HISTORY), 0.0
+    for k in range(count):
+        squares += deviations[k] ** 2
+    robust, plain = _MAD_TO_SIGMA * _median(deviations[:count]), math.sqrt(squares / count)
+    # Coarsely rounded readings mostly repeat, which leaves the median nothing but rounding error.
+    return robust if robust > 1e-9 * abs(reading) else plain
+
+
+@kernel
+def _median(values: Floats) -> float:
+    """By insertion, since NumPy's takes numba many seconds to compile."""
+    ordered = np.empty(len(values))
+    for count in range(len(values)):
+        place = count
+        while place and ordered[place - 1] > values[count]:
+            ordered[place] = ordered[place - 1]
+            place -= 1
+        ordered[place] = values[count]
+    return 0.5 * (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2])
