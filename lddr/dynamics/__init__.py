@@ -1,0 +1,1 @@
+"""Any plant as functions with derivatives, from CasADi, which compiled loops can run."""

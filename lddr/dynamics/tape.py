@@ -1,0 +1,125 @@
+"""Run CasADi expressions inside compiled loops, with no C compiler: a list of instructions and its interpreter."""
+
+import math
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from lddr.arrays import Floats
+from lddr.compiled import lean_kernel
+
+# Our own codes, because compiled code is cached and CasADi may renumber its operations.
+_NAMES = (
+    "MUL ADD SUB DIV NEG SQ TWICE INV ASSIGN SQRT EXP LOG POW SIN COS TAN TANH FABS SIGN FMIN FMAX "
+    "LT LE EQ NE NOT AND OR IF_ELSE_ZERO"
+)
+_CODES = {getattr(ca, f"OP_{name}"): code for code, name in enumerate(_NAMES.split())}
+_CODES[ca.OP_CONSTPOW] = _CODES[ca.OP_POW]
+(MUL, ADD, SUB, DIV, NEG, SQ, TWICE, INV, ASSIGN, SQRT, EXP, LOG, POW, SIN, COS) = range(15)
+(TAN, TANH, FABS, SIGN, FMIN, FMAX, LT, LE, EQ, NE, NOT, AND, OR, IF_ELSE_ZERO) = range(15, 29)
+
+
+class Tape(NamedTuple):
+    """A vector function and its Jacobian. Write the arguments into the first `cells`, and `play`."""
+
+    steps: NDArray[np.uint32]  # (instructions, 4): operation, and the cells of its result and two operands
+    cells: Floats  # arguments, then constants and results
+    values: NDArray[np.uint32]  # the cell of each output
+    entries: NDArray[np.uint32]  # (non-zeros of the Jacobian, 3): row, column, cell
+
+
+def record(arguments: ca.SX, values: ca.SX, differentiated: int) -> Tape:
+    """Tape `values` and their derivatives by the first `differentiated` of `arguments`."""
+    jacobian = ca.jacobian(values, arguments[:differentiated])
+    outputs = ca.densify(ca.vertcat(values, *jacobian.nonzeros()))
+    function = ca.Function("tape", [arguments], [ca.cse(outputs)])
+    cells, steps = [0.0] * arguments.numel(), []
+    cell_of: dict[int, int] = {}  # CasADi reuses its registers; here every result keeps a cell of its own
+    results = np.zeros(outputs.numel(), dtype=np.uint32)
+    for k in range(function.n_instructions()):
+        operation = function.instruction_id(k)
+        operands, target = function.instruction_input(k), function.instruction_output(k)
+        if operation == ca.OP_INPUT:
+            cell_of[target[0]] = operands[1]
+        elif operation == ca.OP_OUTPUT:
+            results[target[1]] = cell_of[operands[0]]
+        else:
+            if operation != ca.OP_CONST:
+                steps.append((_CODES[operation], len(cells), cell_of[operands[0]], cell_of[operands[-1]]))
+            cell_of[target[0]] = len(cells)
+            cells.append(function.instruction_constant(k) if operation == ca.OP_CONST else 0.0)
+    count = values.numel()
+    entries = np.column_stack([*jacobian.sparsity().get_triplet(), results[count:]]).astype(np.uint32)
+    return Tape(np.array(steps, dtype=np.uint32).reshape(-1, 4), np.array(cells), results[:count], entries)
+
+
+@lean_kernel
+def play(tape: Tape) -> None:
+    steps, cells = tape.steps, tape.cells
+    for k in range(len(steps)):
+        operation, a, b = steps[k, 0], cells[steps[k, 2]], cells[steps[k, 3]]
+        if operation == MUL:
+            cells[steps[k, 1]] = a * b
+        elif operation == ADD:
+            cells[steps[k, 1]] = a + b
+        else:
+            cells[steps[k, 1]] = _apply(operation, a, b)
+
+
+@lean_kernel
+def _apply(operation: int, a: float, b: float) -> float:
+    if operation == SUB:
+        return a - b
+    if operation == DIV:
+        return a / b
+    if operation == NEG:
+        return -a
+    if operation == SQ:
+        return a * a
+    if operation == TWICE:
+        return 2.0 * a
+    if operation == INV:
+        return 1.0 / a
+    if operation == SQRT:
+        return math.sqrt(a)
+    if operation == EXP:
+        return math.exp(a)
+    if operation == LOG:
+        return math.log(a)
+    if operation == POW:
+        return math.pow(a, b)
+    if operation == SIN:
+        return math.sin(a)
+    if operation == COS:
+        return math.cos(a)
+    if operation == TAN:
+        return math.tan(a)
+    if operation == TANH:
+        return math.tanh(a)
+    if operation == FABS:
+        return abs(a)
+    if operation == SIGN:
+        return 1.0 if a > 0 else -1.0 if a < 0 else a
+    if operation == FMIN:
+        return min(a, b)
+    if operation == FMAX:
+        return max(a, b)
+    if operation == LT:
+        return 1.0 if a < b else 0.0
+    if operation == LE:
+        return 1.0 if a <= b else 0.0
+    if operation == EQ:
+        return 1.0 if a == b else 0.0
+    if operation == NE:
+        return 1.0 if a != b else 0.0
+    if operation == NOT:
+        return 1.0 if a == 0 else 0.0
+    if operation == AND:
+        return 1.0 if a != 0 and b != 0 else 0.0
+    if operation == OR:
+        return 1.0 if a != 0 or b != 0 else 0.0
+    if operation == IF_ELSE_ZERO:
+        return b if a != 0 else 0.0
+    return a
