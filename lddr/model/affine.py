@@ -11,8 +11,8 @@ from lddr.model.expression import FUNCTIONS, Name, Rate
 @dataclass(frozen=True, slots=True)
 class Affine:
     constant: float = 0.0
-    terms: dict[Name | Rate, float] = field(default_factory=dict)
-    is_linear: bool = True  # when False, only the keys of `terms` mean anything
+    terms: dict[Name | Rate, float] = field(default_factory=dict)  # NaN for a term that enters nonlinearly
+    is_linear: bool = True  # when False, the constant means nothing
 
     def __add__(self, other: "Affine | float") -> "Affine":
         other = as_affine(other)
@@ -24,7 +24,7 @@ class Affine:
         if self.terms and other.terms:
             return _nonlinear(self, other)
         varying, factor = (self, other.constant) if self.terms else (other, self.constant)
-        terms = {term: _finite(value * factor) for term, value in varying.terms.items()}
+        terms = {term: c if math.isnan(c) else _finite(c * factor) for term, c in varying.terms.items()}
         return Affine(_finite(varying.constant * factor), terms, varying.is_linear)
 
     def __truediv__(self, other: "Affine | float") -> "Affine":
@@ -52,7 +52,7 @@ def _finite(value: float) -> float:
 
 
 def _nonlinear(*parts: Affine) -> Affine:
-    return Affine(0.0, {term: 1.0 for part in parts for term in part.terms}, is_linear=False)
+    return Affine(0.0, {term: math.nan for part in parts for term in part.terms}, is_linear=False)
 
 
 def _apply(function: Callable[..., float], *arguments: Affine | float) -> Affine:

@@ -88,6 +88,10 @@ class Model:
         """The variables and rates that a balance depends on, through its definitions too."""
         return tuple(self._affine[balance].terms)
 
+    def coefficients(self, balance: int) -> Mapping[Name | Rate, float]:
+        """Each term's factor in the balance's left side minus its right; NaN where it enters nonlinearly."""
+        return self._affine[balance].terms
+
     def column(self, attribute: str) -> Floats:
         """One numeric attribute of every variable, NaN where it is not given."""
         return np.array([getattr(variable, attribute) for variable in self.variables], dtype=float)
