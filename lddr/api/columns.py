@@ -57,6 +57,15 @@ def readings_of(model: Model, data: pd.DataFrame, optional: Iterable[int] = ()) 
     return readings
 
 
+def indexed_by_time(data: pd.DataFrame, model: Model) -> pd.DataFrame:
+    """Row numbers are no times when the table has a column of them, as it does fresh from `pandas.read_csv`."""
+    if isinstance(data.index, pd.RangeIndex) and data.index.name is None:
+        for column in data.columns:
+            if str(column).casefold() in ("time", "timestamp", "datetime") and column not in model.names:
+                return data.set_index(column)
+    return data
+
+
 def _numbers(table: pd.DataFrame, source: str) -> Floats:
     """Text such as "Bad Input" is a missing reading, but a column with nothing else was misread."""
     if any(dtype.kind not in "fiub" for dtype in table.dtypes):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.clock import Clock
-from lddr.api.columns import readings_of
+from lddr.api.columns import indexed_by_time, readings_of
 from lddr.api.result import Result
 from lddr.arrays import Floats
 from lddr.errors import CheckpointError, DataError, LddrError, OptionError, nearest
@@ -48,7 +48,7 @@ class Pipeline:
             raise DataError(f"{data.attrs.get('source', 'the data')}: there are no rows to reconcile.")
         if smooth and not self.engine.can_smooth:
             raise OptionError(f"The method {self.method!r} cannot smooth. Use adaptive, or leave smoothing off.")
-        data = _indexed_by_time(data, self.model)
+        data = indexed_by_time(data, self.model)
         readings = readings_of(self.model, data, optional=self.out_of_service)
         times = self.clock.advance_through(data.index)
         readings = self._prepared(times, readings)
@@ -131,12 +131,3 @@ class Pipeline:
         label = self.clock.label
         end = None if fault.end is None else label(fault.end)
         return replace(fault, start=label(fault.start), detected=label(fault.detected), end=end)
-
-
-def _indexed_by_time(data: pd.DataFrame, model: Model) -> pd.DataFrame:
-    """Row numbers are no times when the table has a column of them, as it does fresh from `pandas.read_csv`."""
-    if isinstance(data.index, pd.RangeIndex) and data.index.name is None:
-        for column in data.columns:
-            if str(column).casefold() in ("time", "timestamp", "datetime") and column not in model.names:
-                return data.set_index(column)
-    return data
