@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from lddr.api.reconciler import Reconciler, Step, reconcile
     from lddr.api.result import Result
     from lddr.faults.fault import Fault
+    from lddr.io.tables import read_table
     from lddr.model.loading import load_model
     from lddr.model.plant import Model
 
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "Step",
     "load_model",
+    "read_table",
     "reconcile",
 ]
 

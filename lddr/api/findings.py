@@ -1,0 +1,51 @@
+"""What is worth telling about a run, gathered block by block in constant memory."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lddr.api.result import Result
+from lddr.faults.fault import Fault
+from lddr.model.plant import Model
+
+EVENT_COLUMNS = ["id", "kind", "location", "start", "detected", "end", "size", "size_std", "alternatives"]
+
+
+@dataclass
+class Findings:
+    model: Model
+    method: str
+    rows: int = 0
+    first: Any = None
+    last: Any = None
+    missing: Counter[str] = field(default_factory=Counter)  # readings, by tag
+    faults: list[Fault] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, result: Result) -> "Findings":
+        """Take in the result of the next block of rows."""
+        index = result.estimates.index
+        blank = np.isnan(result.readings.to_numpy()).sum(axis=0).tolist()
+        for variable, count in zip(self.model.variables, blank, strict=True):
+            count -= variable.sampling == "total" and not self.rows  # a counter's first reading gives no rate
+            if variable.measured and count:
+                self.missing[variable.tag] += count
+        self.first, self.last = self.first if self.rows else index[0], index[-1]
+        self.rows += len(index)
+        self.faults, self.warnings = result.faults, result.warnings
+        return self
+
+    def sentences(self) -> list[str]:
+        """Each fault in plain words."""
+        from lddr.faults.wording import describe
+
+        return [describe(fault, self.model, self.last) for fault in self.faults]
+
+    def events(self) -> pd.DataFrame:
+        """One row a fault."""
+        table = pd.DataFrame({name: [getattr(fault, name) for fault in self.faults] for name in EVENT_COLUMNS})
+        table["alternatives"] = ["; ".join(map(" ".join, fault.alternatives)) for fault in self.faults]
+        return table.assign(description=self.sentences())

@@ -1,0 +1,58 @@
+"""One way for every command to take the options of `lddr.read_table`."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import Field, fields
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lddr.io.options import TableOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DataArgument = Annotated[
+    str, typer.Argument(metavar="DATA", help="Readings: a CSV, TSV, Excel or Parquet file, or - for standard input.")
+]
+
+# The reading options that the user gave, by name.
+Reading = dict[str, Any]
+
+
+def takes_table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give `command` one flag an option, and hand them to its parameter `reading`.
+
+    @takes_table_options
+    def run(data: DataArgument, reading: Reading, ...) -> None:
+        table = read_data(data, reading)
+    """
+    flags = [_flag(option) for option in fields(TableOptions)]
+
+    @functools.wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        given = {flag.name: arguments.pop(flag.name) for flag in flags}
+        command(**arguments, reading={name: value for name, value in given.items() if value not in (None, [])})
+
+    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reading"]
+    with_flags.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *flags]}
+    return with_flags
+
+
+def read_data(path: str, reading: Reading) -> "pd.DataFrame":
+    """Read a table whole. What there is to know about it reaches the user as warnings."""
+    from lddr.io.tables import read_table
+
+    return read_table(path, **reading)
+
+
+def _flag(option: Field[Any]) -> inspect.Parameter:
+    kind: Any = list[str] | None if option.default == () else option.type
+    flag = typer.Option(
+        f"--{option.name.replace('_', '-')}", metavar=option.metadata["metavar"] or None, help=option.metadata["help"]
+    )
+    default = False if kind is bool else None
+    annotation = Annotated[kind, flag]
+    return inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
