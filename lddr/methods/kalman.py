@@ -1,0 +1,59 @@
+"""`kalman`: a plain constrained filter on the raw readings."""
+
+import numpy as np
+
+from lddr.arrays import Floats, State
+from lddr.errors import OptionError
+from lddr.faults.nodal_monitor import NodalMonitor
+from lddr.faults.windowed import columns_of_tests
+from lddr.kalman.constrained import ConstrainedFilter
+from lddr.kalman.pace import Pace
+from lddr.methods.engine import Engine, Output, prefixed
+from lddr.model.plant import Model
+from lddr.model.structure import classify
+from lddr.signals.noise import SensorNoise
+
+
+class Kalman(Engine):
+    """Each input takes a random step of `drift` sigmas a row. Each state follows its balance, give or take
+    `state_drift` sigmas. Either is one number, or one a variable.
+
+    Faults are named from the nodal test on the readings, and are not corrected.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        drift: float | list[float] = 0.5,
+        state_drift: float | list[float] = 0.1,
+        false_alarm_rate: float = 2e-5,
+    ) -> None:
+        super().__init__(model)
+        self.pace, self.noise, self.filter = Pace(), SensorNoise(model), ConstrainedFilter(model)
+        self.monitor = NodalMonitor(model, false_alarm_rate)
+        self.test_columns = columns_of_tests(model)
+        is_driven = self.filter.motion.plant.is_driven
+        self.drifts = np.where(is_driven, self._checked("state_drift", state_drift), self._checked("drift", drift))
+
+    def get_state(self) -> State:
+        state = prefixed("noise", self.noise.get_state()) | prefixed("filter", self.filter.get_state())
+        return state | self.pace.get_state() | prefixed("monitor", self.monitor.get_state())
+
+    def process(self, times: Floats, readings: Floats) -> Output:
+        intervals, sigmas = self.pace.process(times), self.noise.process(times, readings)
+        estimates, std = self.filter.process(intervals, readings, sigmas, np.broadcast_to(self.drifts, readings.shape))
+        return Output(estimates, std, *self.monitor.process(times, intervals.length, estimates, readings, sigmas))
+
+    def notes(self) -> list[str]:
+        return classify(self.model.linear, self.model.measured).notes(self.model.names)
+
+    def _checked(self, option: str, value: float | list[float]) -> Floats:
+        count = len(self.model.variables)
+        try:
+            drifts = np.broadcast_to(np.array(value, dtype=float), count)
+        except (TypeError, ValueError):
+            drifts = np.full(count, np.nan)
+        if not ((drifts >= 0) & (drifts <= 1e6)).all():
+            raise OptionError(f"{option} is {value!r}. Give sigmas a row, from 0 to 1e6: one number, or {count}.")
+        return drifts
