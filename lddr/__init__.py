@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lddr.errors import CheckpointError, DataError, LddrError, LddrWarning, ModelError, OptionError
 
 if TYPE_CHECKING:
+    from lddr.analysis.simulate import simulate
     from lddr.api.reconciler import Reconciler, Step, reconcile
     from lddr.api.result import Result
     from lddr.faults.fault import Fault
@@ -30,6 +31,7 @@ __all__ = [
     "load_model",
     "read_table",
     "reconcile",
+    "simulate",
 ]
 
 # Names load on first use, so that the command line starts without pandas or numba.
