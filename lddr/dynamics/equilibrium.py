@@ -5,7 +5,7 @@ import numpy as np
 from lddr.arrays import Bools, Floats
 from lddr.dynamics.plant import Dynamics
 from lddr.dynamics.roles import least_change
-from lddr.dynamics.symbols import Symbols
+from lddr.dynamics.symbols import Symbols, generic_values
 
 _CLOSED = 1e-11  # of the size of a balance's terms
 
@@ -36,22 +36,39 @@ def close_balances(symbols: Symbols, guess: Floats, fixed: Bools, balances: Bool
     low, high = symbols.model.column("min"), symbols.model.column("max")
     values, zeros = np.array(guess, dtype=float), np.zeros(len(guess))
     least_size = np.where(values != 0, 1e-3 * np.abs(values), 1.0)
+
+    def misfit(point: Floats, terms: Floats) -> float:
+        return float(np.linalg.norm(symbols.linearised(point, zeros, zeros)[0][balances] / terms))
+
     for _ in range(100):
         residuals, jacobian, _ = (part[balances] for part in symbols.linearised(values, zeros, zeros))
         size = np.maximum(np.abs(values), least_size)
-        terms = np.nan_to_num(np.abs(jacobian)) @ size + 1e-300
-        misfit = np.linalg.norm(residuals / terms)
-        if misfit <= _CLOSED:
+        # A root's slope at zero is as good as infinite, and would make any residual look small.
+        terms = np.abs(np.nan_to_num(symbols.linearised(np.copysign(size, values), zeros, zeros)[1][balances])) @ size
+        terms += 1e-300
+        before = misfit(values, terms)
+        if before <= _CLOSED:
             return values
         step = size * ~fixed * least_change(jacobian * size * ~fixed, -residuals)
-        for share in 0.5 ** np.arange(20):
-            trial = np.where(fixed, values, np.clip(values + share * step, low, high))
-            if (
-                np.linalg.norm(symbols.linearised(trial, zeros, zeros)[0][balances] / terms)
-                < (1 - 0.01 * share) * misfit
-            ):
-                values = trial
-                break
-        else:
-            return None
+        step = np.clip(step, 0.99 * (low - values), 0.99 * (high - values)) * ~fixed
+        share = next((s for s in 0.5 ** np.arange(20) if misfit(values + s * step, terms) < (1 - s / 100) * before), 0)
+        if not share:
+            break
+        values = values + share * step
     return None
+
+
+def settle(dynamics: Dynamics, known: Floats, fixed: Bools) -> tuple[Floats, bool]:
+    """A point to work at, and whether it is steady. `known` has NaN where nothing is known.
+
+    The known inputs stay as they are if that can be steady; else they move as little as they must, but for the
+    `fixed` variables. With no steady state at all, only the algebraic balances are closed.
+    """
+    is_known = ~np.isnan(known)
+    guess = np.where(is_known, known, generic_values(dynamics.model))
+    inputs = is_known & np.isin(np.arange(len(known)), dynamics.roles.inputs)
+    for kept in (fixed | is_known, fixed | inputs, fixed):
+        if (found := steady_state(dynamics, guess, kept)) is not None:
+            return found, True
+    found = close_balances(dynamics.symbols, guess, fixed, ~dynamics.symbols.pattern(2).any(axis=1))
+    return guess if found is None else found, False

@@ -43,6 +43,7 @@ class Symbols:
         self.storage = ca.jacobian(written, self.rates)
         self._refuse_nonlinear_rates()
         arguments = [self.values, self.rates, self.parameters, self.scale]
+        self.written = ca.Function("written", arguments, [written])
         self._linearised = ca.Function(
             "balances", arguments, [written, ca.jacobian(written, self.values), self.storage]
         )

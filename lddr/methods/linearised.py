@@ -1,0 +1,107 @@
+"""Run a method for linear models on a nonlinear one, and say when the plant has left the linear model behind."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+
+from lddr.arrays import Floats, State
+from lddr.dynamics.equilibrium import settle
+from lddr.dynamics.plant import Dynamics
+from lddr.dynamics.symbols import generic_values
+from lddr.dynamics.tangent import Tangent
+from lddr.errors import listing
+from lddr.methods.engine import Engine, Output, copy_state, prefixed, unprefixed
+from lddr.model.plant import Model
+from lddr.signals.noise import SensorNoise
+
+_SMOOTHING = 0.05  # of the readings, so that their noise does not count as a move
+_TOLERATED = 0.3  # error of a linear balance, as a share of the noise that one row of readings leaves in it
+_SETTLING_ROWS = 10
+
+
+class Linearised(Engine):
+    """The point is the steady state nearest to `nominal`, with the first readings where a sensor has none."""
+
+    def __init__(self, model: Model, engine: type[Engine], options: Mapping[str, Any]) -> None:
+        super().__init__(model)
+        self._make_engine = lambda linear: engine(linear, **options)
+        self.can_smooth = engine.can_smooth  # type: ignore[misc]
+        self.dynamics = Dynamics(model)
+        self.noise = SensorNoise(model)
+        self.point = np.zeros(len(model.names))
+        self.rows = np.zeros(1, dtype=np.int64)
+        self.trend = np.zeros((2, 1, len(model.names)))  # the smoothing's sums: of departures, and of their weights
+        self.rows_outside = np.zeros(len(model.balances), dtype=np.int64)
+        self.first_outside = np.zeros(1, dtype=np.int64)
+        nominal = model.column("nominal")
+        self._awaits_readings = bool(np.isnan(nominal[model.measured]).any())
+        self._linearise(generic_values(model) if self._awaits_readings else self._steady_near(nominal))
+
+    def process(self, times: Floats, readings: Floats) -> Output:
+        self._start(readings[0])
+        return self._watched(times, readings, self.engine.process(times, readings))
+
+    def smooth(self, times: Floats, readings: Floats) -> Output:
+        self._start(readings[0])
+        return self._watched(times, readings, self.engine.smooth(times, readings))
+
+    def get_state(self) -> State:
+        return self._own_state() | prefixed("engine", self.engine.get_state())
+
+    def set_state(self, state: State) -> None:
+        copy_state(state, self._own_state())
+        self._linearise(self.point.copy())
+        self.engine.set_state(unprefixed("engine", state))
+
+    def retire_sensor(self, variable: int) -> None:
+        self.engine.retire_sensor(variable)
+
+    def notes(self) -> list[str]:
+        if not self.first_outside[0]:
+            return self.engine.notes()
+        names = listing(self.model.balances[index].name for index in np.flatnonzero(self.rows_outside))
+        return [
+            *self.engine.notes(),
+            f"The plant left the region where the linearised model holds, first at row {self.first_outside[0]}: "
+            f"{names} went wrong on up to {self.rows_outside.max()} of {self.rows[0]} rows. Estimates there are "
+            "off, and faults may be false. Use the method auto, or set nominal to where the plant runs.",
+        ]
+
+    def _own_state(self) -> State:
+        names = ("point", "rows", "trend", "rows_outside", "first_outside")
+        return {name: getattr(self, name) for name in names} | prefixed("noise", self.noise.get_state())
+
+    def _steady_near(self, known: Floats) -> Floats:
+        return settle(self.dynamics, known, np.zeros(len(known), dtype=bool))[0]
+
+    def _start(self, first: Floats) -> None:
+        if self._awaits_readings and not self.rows[0]:
+            nominal = self.model.column("nominal")
+            self._linearise(self._steady_near(np.where(np.isnan(nominal), first, nominal)))
+
+    def _linearise(self, point: Floats) -> None:
+        self.point[:] = point
+        self.tangent = Tangent(self.dynamics.symbols, point)
+        self.engine = self._make_engine(self.tangent.model())
+        self.test_columns = self.engine.test_columns
+
+    def _watched(self, times: Floats, readings: Floats, output: Output) -> Output:
+        # Readings, where there are any: an estimate that obeys a wrong model may hide the move, or blame a sensor.
+        departures = np.where(np.isnan(readings), output.estimates, readings) - self.point
+        parts = np.array([np.nan_to_num(departures), ~np.isnan(departures)])
+        (total, weight), self.trend[:] = lfilter([1.0], [1.0, _SMOOTHING - 1], parts, axis=1, zi=self.trend)
+        errors = self.tangent.errors(self.point + total / np.maximum(weight, 1e-300))
+
+        variances = np.nan_to_num(self.noise.process(times, readings)) ** 2
+        slack = np.array([balance.sigma for balance in self.model.balances])
+        noise = np.sqrt(variances @ self.tangent.by_values.T**2 + slack**2)
+        rounding = 1e-6 * np.abs(self.tangent.by_values) @ np.abs(self.point)
+        numbers = self.rows[0] + 1 + np.arange(len(times))
+        outside = ~(np.abs(errors) <= _TOLERATED * noise + rounding) & (numbers > _SETTLING_ROWS)[:, None]
+        if outside.any() and not self.first_outside[0]:
+            self.first_outside[0] = numbers[outside.any(axis=1).argmax()]
+        self.rows_outside += outside.sum(axis=0)
+        self.rows += len(times)
+        return output
