@@ -88,11 +88,12 @@ class Pipeline:
     def checkpoint(self) -> Checkpoint:
         if not self.model.text:
             raise CheckpointError("Only a model loaded from a file can be saved. Write it to one, and load that.")
+        options = {**self.options, **self.engine.stored_options}
         header = {
             "model": self.model.text,
             "source": self.model.source,
             "method": self.method,
-            "options": {name: np.asarray(value).tolist() for name, value in self.options.items()},
+            "options": {name: np.asarray(value).tolist() for name, value in options.items()},
             "clock": asdict(self.clock),
             "out_of_service": self.out_of_service,
             "faults": [asdict(fault) for fault in self.log.values()],

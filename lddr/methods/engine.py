@@ -1,8 +1,9 @@
 """The one interface behind which every method stands."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, ClassVar, NamedTuple
 
 from lddr.arrays import Floats, State
 from lddr.errors import CheckpointError
@@ -31,6 +32,9 @@ class Engine(ABC):
     # (test, place) for each column of `Output.tests`: ("measurement", variable), ("nodal", balance),
     # ("global", "chi2"), ("global", "dof"), ("solver", "failed"), and ("limit", test) for a test's limit.
     test_columns: Sequence[tuple[str, str]] = ()
+
+    # What a checkpoint keeps in place of an option that JSON cannot hold, or that names a file.
+    stored_options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, model: Model) -> None:
         self.model = model
