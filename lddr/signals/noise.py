@@ -11,7 +11,7 @@ from lddr.model.plant import Model
 HISTORY = 100  # readings that an estimate rests on
 _ENOUGH = 10  # readings before an estimate may replace a declared sigma
 _FIRST_GUESS = 0.01  # share of a lone reading, which shows no noise yet
-_MAD_TO_SIGMA = 1.4826
+MAD_TO_SIGMA = 1.4826
 
 
 class SensorNoise:
@@ -82,7 +82,7 @@ def _estimate(time: float, reading: float, recent: Floats, deviations: Floats, s
     count, squares = min(seen, HISTORY), 0.0
     for k in range(count):
         squares += deviations[k] ** 2
-    robust, plain = _MAD_TO_SIGMA * _median(deviations[:count]), math.sqrt(squares / count)
+    robust, plain = MAD_TO_SIGMA * _median(deviations[:count]), math.sqrt(squares / count)
     # Coarsely rounded readings mostly repeat, which leaves the median nothing but rounding error.
     return robust if robust > 1e-9 * abs(reading) else plain
 

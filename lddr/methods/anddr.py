@@ -1,0 +1,33 @@
+"""`anddr`: NDDR that estimates the noise, replaces outliers and follows steps (Laylabadi 2006)."""
+
+import numpy as np
+
+from lddr.arrays import Floats, State
+from lddr.methods.engine import prefixed
+from lddr.methods.moving_horizon import MovingHorizon, sigma_limit, whole_number
+from lddr.model.plant import Model
+from lddr.nddr.gross_errors import GrossErrors
+from lddr.nddr.problem import Solution
+
+
+class Anddr(MovingHorizon):
+    """A step shows after `outlier_run` more readings. The test "suspect" is 1 where a reading was replaced."""
+
+    slopes = 0
+
+    def __init__(self, model: Model, *, horizon: int = 10, threshold: float = 3.0, outlier_run: int = 1) -> None:
+        super().__init__(model, horizon, self.slopes, always_estimate_noise=True)
+        is_state = np.isin(np.arange(len(model.variables)), self.problem.dynamics.roles.states)
+        longest_run = whole_number("outlier_run", outlier_run, 1, horizon)
+        self.gross_errors = GrossErrors(self.window, is_state, sigma_limit(threshold), longest_run)
+        self.test_columns = (*self.test_columns, *(("suspect", v.name) for v in model.variables if v.measured))
+
+    def solve(self, tests: Floats) -> Solution | None:
+        predicted = self.problem.predict(self.window)
+        # Nothing can be judged by an exact sensor's noise, nor by an estimate that rests on a few readings.
+        predicted[self.problem.is_exact | (self.window.filled.start > 0)] = np.nan
+        tests[:] = self.gross_errors.screen(self.window, predicted)[self.model.measured]
+        return super().solve(tests)
+
+    def get_state(self) -> State:
+        return super().get_state() | prefixed("gross_errors", self.gross_errors.get_state())

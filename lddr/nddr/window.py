@@ -1,0 +1,40 @@
+"""The latest rows, and the last solution over them."""
+
+import numpy as np
+
+from lddr.arrays import Floats, State
+
+
+class Window:
+    """Every array has a row for each of `size` rows, the newest last. Only the last `filled` are in use."""
+
+    def __init__(self, size: int, count: int) -> None:
+        self.times = np.full(size, np.nan)
+        self.readings = np.full((size, count), np.nan)  # as they are fitted, so perhaps with outliers replaced
+        self.sigmas = np.full((size, count), np.nan)
+        self.breaks = np.zeros((size, count), dtype=bool)  # where a variable jumps, and its inputs start afresh
+        self.values = np.full((size, count), np.nan)  # the last solution; NaN where there is none
+        self.std = np.full(count, np.nan)  # of its newest row
+        self.silences = np.full(count, np.inf)  # rows since each sensor was read
+
+    @property
+    def filled(self) -> slice:
+        return slice(int(np.isnan(self.times).sum()), None)
+
+    def get_state(self) -> State:
+        return dict(vars(self))
+
+    def slide(self, time: float, readings: Floats, sigmas: Floats) -> None:
+        """Take in a row. Its values start as the last row's."""
+        for array, newest in ((self.times, time), (self.readings, readings), (self.sigmas, sigmas), (self.breaks, 0)):
+            array[:-1] = array[1:]
+            array[-1] = newest
+        self.values[:-1] = self.values[1:]
+        self.silences += 1
+        self.silences[readings == readings] = 0
+
+
+def medians(table: Floats) -> Floats:
+    """Of each column, without its blanks. NumPy's `nanmedian` takes as long as a whole window."""
+    ordered, counts, columns = np.sort(table, axis=0), (table == table).sum(axis=0), np.arange(table.shape[1])
+    return 0.5 * (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns])
