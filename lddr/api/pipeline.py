@@ -57,12 +57,14 @@ class Pipeline:
 
         names, tests = pd.Index(self.model.names), self.engine.test_columns
         test_names = pd.MultiIndex.from_tuples(tests, names=["test", "place"])
+        reconciled = pd.DataFrame(readings, data.index, names, copy=False)
+        reconciled.attrs = data.attrs  # the report names the file, and repeats its reader's notes
         return Result(
             estimates=pd.DataFrame(output.estimates, data.index, names, copy=False),
             std=pd.DataFrame(output.std, data.index, names, copy=False),
             tests=pd.DataFrame(output.tests, data.index, test_names, copy=False),
             faults=self.faults(),
-            readings=pd.DataFrame(readings, data.index, names, copy=False),
+            readings=reconciled,
             warnings=self.engine.notes(),
             model=self.model,
             method=self.method,
