@@ -1,0 +1,148 @@
+"""The report's charts of variables and of tests. A single row has nothing to chart, so it gets tables."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lddr.faults.quantities import number, percent, unit_of, with_margin
+from lddr.faults.wording import sensor
+from lddr.model.plant import Variable
+from lddr.report.digest import Digest
+from lddr.report.figures import limit_figure, trend_figure
+from lddr.report.marks import Mark, Marks, Place
+from lddr.report.markup import Content, Html, table, tag
+from lddr.report.shell import chart, long_list
+
+_TESTS = {
+    "global": ("Whole plant", "How far all the readings are from the balances, as one χ²."),
+    "nodal": ("Balance test", "How far each balance is from closing. A leak or a biased meter raises it."),
+    "measurement": ("Sensor test", "How far each sensor is from what the balances and the other sensors imply."),
+    "suspect": ("Gross errors", "1 where the method took a reading for a gross error."),
+    "steady": ("Steady state", "1 where the method took the plant to be at rest."),
+    "solver": ("Solver", "1 where no solution was found, and the row was left blank."),
+}
+_KEY = (("reading", "Reading"), ("estimate", "Estimate"), ("band", "95% band"))
+
+
+def variables_section(digest: Digest, marks: Marks) -> Content:
+    model = digest.model
+    order = sorted(range(len(model.names)), key=lambda index: marks.urgency(Place("variable", model.names[index])))
+    if digest.rows == 1:
+        header = ["Variable", "Unit", "Reading", "Estimate (95%)", "Correction"]
+        return long_list(table(header, (_value_row(i, digest, marks) for i in order), 2), len(order), 40, "variables")
+    width = digest.trends.peaks.width
+    notes = (
+        "Faults are shaded." if digest.faults else "",
+        "Drag to zoom, and double-click to go back.",
+        f"The highest and lowest of every {width:,} rows are drawn, so no spike is lost." if width > 2 else "",
+        digest.timeline.note(),
+    )
+    key = (tag("span", text, class_=f"key {kind}") for kind, text in _KEY)
+    figures = (
+        tag("figure", _trend(i, digest, marks), id=f"variable-{i}", data_search=sensor(model.names[i], model))
+        for i in order
+    )
+    gallery = long_list(tag("div", figures, class_="gallery"), len(order), 16, "variables")
+    return tag("p", key, " ".join(filter(None, notes)), class_="note"), gallery
+
+
+def tests_section(digest: Digest, marks: Marks) -> Content:
+    by_test: dict[str, list[int]] = {test: [] for test in _TESTS}
+    for column in digest.limits.limit_of:
+        if digest.limits.made[column] and (digest.limits.limit_of[column] is not None or _peak(column, digest) > 0):
+            by_test.setdefault(digest.columns[column][0], []).append(column)
+    parts = [_one_test(test, columns, digest, marks) for test, columns in by_test.items() if columns]
+    return parts or tag("p", f"The method {digest.method} made no test.", class_="note")
+
+
+def evidence(place: Place, digest: Digest, marks: Marks) -> Html | None:
+    """The one chart that best shows a fault at `place`."""
+    if digest.rows == 1:
+        return None
+    if place.kind == "variable" and place.name in digest.model.names:
+        return tag("figure", _trend(digest.model.names.index(place.name), digest, marks, height=140, badge=False))
+    if ("nodal", place.name) in digest.columns and digest.limits.made[
+        column := digest.columns.index(("nodal", place.name))
+    ]:
+        caption = tag("figcaption", tag("b", place.name), tag("small", "balance test and its limit"))
+        return tag("figure", caption, _limit_chart(column, digest, marks, height=140))
+    return None
+
+
+def _trend(index: int, digest: Digest, marks: Marks, height: int = 190, badge: bool = True) -> Content:
+    variable = digest.model.variables[index]
+    place = Place("variable", variable.name)
+    about = (_own_tag(variable), unit_of(variable, digest.model), "" if variable.measured else "not measured")
+    small = tag("small", " · ".join(filter(None, about)))
+    caption = tag("figcaption", tag("b", variable.name), small, marks.badge(place) if badge else None)
+    if not digest.sensors.read[index] and not digest.sensors.estimated[index]:
+        return caption, tag("p", "No readings, and the balances do not determine it.", class_="empty")
+    return caption, chart(trend_figure(digest.trends[index], digest.timeline, marks.events.get(place, []), height))
+
+
+def _value_row(index: int, digest: Digest, marks: Marks) -> Sequence[Content]:
+    variable, (reading, estimate, std) = digest.model.variables[index], digest.latest[index]
+    name = tag(
+        "span",
+        sensor(variable.name, digest.model),
+        " ",
+        marks.badge(Place("variable", variable.name)),
+        id=f"variable-{index}",
+    )
+    return (
+        name,
+        unit_of(variable, digest.model),
+        number(reading, 6) if math.isfinite(reading) else "–",
+        with_margin(estimate, std) if math.isfinite(estimate) else "not determined",
+        number(estimate - reading, 2) if math.isfinite(estimate - reading) else "–",
+    )
+
+
+def _one_test(test: str, columns: list[int], digest: Digest, marks: Marks) -> Content:
+    title, meaning = _TESTS.get(test, (f"{test.capitalize()} test", ""))
+    columns = sorted(
+        columns, key=lambda c: (marks.urgency(_place(c, digest)), -digest.limits.share(c), -_peak(c, digest))
+    )
+    if digest.rows == 1:
+        body = table(["Place", "", "Statistic", "Limit"], (_test_row(column, digest) for column in columns), 2)
+    else:
+        body = tag("div", (_test_figure(column, digest, marks) for column in columns), class_="gallery small")
+        limited = digest.limits.limit_of[columns[0]] is not None
+        meaning += " The dashed line is the limit." * limited + " The worst come first." * (len(columns) > 1)
+    return tag("h3", title), tag("p", meaning, class_="note"), long_list(body, len(columns), 6, "places")
+
+
+def _test_figure(column: int, digest: Digest, marks: Marks) -> Html:
+    place, share = _place(column, digest), digest.limits.share(column)
+    verdict = f"beyond the limit in {percent(share)} of rows" if share else "within the limit"
+    small = tag("small", verdict) if digest.limits.limit_of[column] is not None else None
+    caption = tag("figcaption", tag("b", place.name), small, marks.badge(place))
+    return tag("figure", caption, _limit_chart(column, digest, marks), data_search=place.name)
+
+
+def _test_row(column: int, digest: Digest) -> Sequence[Content]:
+    limit, name = digest.limits.limit_of[column], _place(column, digest).name
+    if limit is None:
+        return name, "", number(_peak(column, digest)), "–"
+    verdict = Mark("fault", "Beyond the limit") if digest.limits.beyond[column] else Mark("good", "Within the limit")
+    return name, verdict.badge(), number(_peak(column, digest)), number(_peak(limit, digest))
+
+
+def _limit_chart(column: int, digest: Digest, marks: Marks, height: int = 150) -> Html:
+    limit = digest.limits.limit_of[column]
+    points = digest.tests.points(column), None if limit is None else digest.tests.points(limit)
+    return chart(limit_figure(*points, digest.timeline, marks.events.get(_place(column, digest), []), height))
+
+
+def _peak(column: int, digest: Digest) -> float:
+    return float(np.fmax.reduce(digest.tests.points(column)[1]))
+
+
+def _place(column: int, digest: Digest) -> Place:
+    test, name = digest.columns[column]
+    return Place("variable" if test == "measurement" else "balance", "All balances" if test == "global" else name)
+
+
+def _own_tag(variable: Variable) -> str:
+    return "" if variable.tag == variable.name else variable.tag

@@ -1,0 +1,78 @@
+"""All that the report keeps of a result, in memory that does not grow with the rows."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lddr.arrays import Floats
+from lddr.faults.quantities import Z95
+from lddr.report.tallies import LimitTally, SensorTally
+from lddr.report.thinning import Peaks, Points, interleaved
+from lddr.report.timeline import Timeline, positions, typed
+
+if TYPE_CHECKING:
+    from lddr.api.result import Result
+
+_BUCKETS_A_PAGE = 160_000  # shared by the variables; it holds the page to some 15 MB
+_BUCKETS_A_CHART = (128, 2048)
+_CELLS_AT_ONCE = 100_000  # so that a long block needs no long copies
+
+
+class Trend(NamedTuple):
+    readings: Points
+    estimates: Points
+    lower: Points
+    upper: Points
+    rows_a_bucket: int
+
+
+class Trends:
+    """Readings, estimates and the edges of their bands, thinned."""
+
+    def __init__(self, variables: int) -> None:
+        self.variables = variables
+        self.buckets = int(np.clip(_BUCKETS_A_PAGE // variables, *_BUCKETS_A_CHART))
+        self.peaks = Peaks(6 * variables, self.buckets)
+
+    def add(self, times: Floats, readings: Floats, estimates: Floats, std: Floats) -> None:
+        """Each array is (variables, rows)."""
+        margin = Z95 * std
+        series = (-readings, readings, -estimates, estimates, margin - estimates, estimates + margin)
+        self.peaks.add(times, np.concatenate(series))
+
+    def __getitem__(self, variable: int) -> Trend:
+        points = [self.peaks.points(series * self.variables + variable) for series in range(6)]
+        lows, highs = [(times, -values) for times, values in points[::2]], points[1::2]
+        readings, estimates = (interleaved(lows[i], highs[i]) for i in (0, 1))
+        return Trend(readings, estimates, lows[2], highs[2], self.peaks.width)
+
+
+class Digest:
+    def __init__(self, result: "Result") -> None:
+        self.model, self.method = result.model, result.method
+        self.trends = Trends(len(self.model.variables))
+        self.sensors = SensorTally(self.model)
+        self.columns: list[tuple[str, str]] = list(result.tests.columns)
+        self.tests = Peaks(len(self.columns), self.trends.buckets // 2)
+        self.limits = LimitTally(self.columns)
+        self.first = typed(result.estimates.index[:1])[0]
+        self.add(result)
+
+    def add(self, result: "Result") -> None:
+        index = typed(result.estimates.index)
+        times, step = positions(index), max(_CELLS_AT_ONCE // len(self.model.variables), 64)
+        tables = [table.to_numpy(float) for table in (result.readings, result.estimates, result.std, result.tests)]
+        for start in range(0, len(times), step):
+            rows = slice(start, start + step)
+            readings, estimates, std, tests = (np.ascontiguousarray(table[rows].T) for table in tables)
+            self.trends.add(times[rows], readings, estimates, std)
+            self.sensors.add(readings, estimates, std)
+            self.tests.add(times[rows], np.abs(tests))
+            self.limits.add(np.abs(tests))
+        self.latest = np.column_stack([readings[:, -1], estimates[:, -1], std[:, -1]])
+        self.timeline = Timeline(self.first, index[-1], self.model.time_unit)
+        self.faults, self.warnings = result.faults, result.warnings
+
+    @property
+    def rows(self) -> int:
+        return self.trends.peaks.rows

@@ -1,0 +1,105 @@
+"""The top of the report: what is wrong, and what to do about it."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+from lddr.errors import listing
+from lddr.faults import wording
+from lddr.faults.fault import Fault
+from lddr.faults.quantities import counted, duration, moment, seconds_between
+from lddr.report.charts import evidence
+from lddr.report.digest import Digest
+from lddr.report.marks import Mark, Marks
+from lddr.report.markup import Content, Html, tag
+from lddr.report.shell import long_list
+
+_CARDS_AT_FIRST = 6
+_MOST_CHARTS = 40
+_MOST_EVENTS = 20
+
+
+def findings(digest: Digest, marks: Marks, notes: list[str]) -> Content:
+    groups = _grouped(digest)
+    cards = (_card(events, digest, marks, number < _MOST_CHARTS) for number, events in enumerate(groups))
+    caveats = [*_caveats(digest), *digest.warnings, *notes]
+    return (
+        _verdict(digest, groups),
+        long_list(cards, len(groups), _CARDS_AT_FIRST, "findings"),
+        tag("aside", tag("b", "Also worth knowing"), tag("ul", (tag("li", c) for c in caveats))) if caveats else None,
+    )
+
+
+def _grouped(digest: Digest) -> list[list[Fault]]:
+    """A fault that comes back is one finding. What lasts and is unacknowledged leads, then what lasted longest."""
+    groups: dict[tuple[str, str], list[Fault]] = {}
+    for fault in sorted(digest.faults, key=lambda f: (f.end is not None, f.acknowledged, -_seconds(f, digest))):
+        groups.setdefault((fault.kind, fault.location), []).append(fault)
+    return list(groups.values())
+
+
+def _seconds(fault: Fault, digest: Digest) -> float:
+    return seconds_between(fault.start, digest.timeline.last if fault.end is None else fault.end, digest.model)
+
+
+def _verdict(digest: Digest, groups: list[list[Fault]]) -> Html:
+    active = sum(fault.end is None for fault in digest.faults)
+    ended = len(digest.faults) - active
+    tested = [
+        column for column, limit in digest.limits.limit_of.items() if limit is not None and digest.limits.made[column]
+    ]
+    strained = sorted(filter(digest.limits.is_often_beyond, tested), key=digest.limits.share, reverse=True)
+    past = f"{counted(ended, 'fault')} came and went." if ended else ""
+    if active:
+        tone, lead, rest = "fault", f"{counted(active, 'fault')} {'needs' if active == 1 else 'need'} attention.", past
+    elif ended:
+        tone, lead, rest = "past", "No fault is active at the end of the record.", past
+    elif not digest.sensors.read.any():
+        tone, lead, rest = "suspect", "There are no readings.", "Check the export and the sensors' tags."
+    elif strained:
+        places = [digest.columns[c][1] for c in strained if digest.columns[c][0] != "global"]
+        tone, lead = "suspect", "No fault was named, but the readings do not fit the balances."
+        share = "" if digest.rows == 1 else f" in {digest.limits.share(strained[0]):.0%} of the rows"
+        rest = f"A test is beyond its limit{share}. Check {listing(dict.fromkeys(places), 4) or 'the meters'}."
+    elif tested:
+        tone, lead, rest = "good", "No fault was found.", "The readings agree with the balances."
+    else:
+        tone, lead = "quiet", "The readings were not tested for faults."
+        rest = f"The method {digest.method} made no test on this model and these rows."
+    return tag("p", tag("b", lead), " ", rest, class_=f"verdict {tone}")
+
+
+def _caveats(digest: Digest) -> Iterator[str]:
+    if silent := list(compress(digest.model.names, digest.model.measured & (digest.sensors.read == 0))):
+        yield f"No readings came from {listing(silent)}."
+
+
+def _card(events: list[Fault], digest: Digest, marks: Marks, with_chart: bool) -> Html:
+    fault, model, now = events[0], digest.model, digest.timeline.last
+    headline = wording.headline(fault, model)
+    story = wording.describe(fault, model, now).removeprefix(f"{headline}: ")
+    mark = Mark("fault", "Active") if fault.end is None else Mark("past", "Ended")
+    facts = []
+    if delay := seconds_between(fault.start, fault.detected, model):
+        facts.append(f"Detected at {moment(fault.detected, model)}, after {duration(delay)}.")
+    if lasted := _seconds(fault, digest):
+        facts.append(f"{'Has lasted' if fault.end is None else 'Lasted'} {duration(lasted)}.")
+    text = (
+        tag("h3", headline, " ", mark.badge(), Mark("quiet", "Acknowledged").badge() if fault.acknowledged else None),
+        tag("p", story[0].upper() + story[1:], class_="story"),
+        tag("p", tag("b", "What to do: "), wording.advice(fault, model)),
+        tag("p", " ".join(facts), class_="note") if facts else None,
+        _other_events(events[1:], digest),
+    )
+    picture = evidence(marks.place(fault.kind, fault.location), digest, marks) if with_chart else None
+    return tag("article", tag("div", text), picture, class_=mark.tone, data_search=f"{headline} {story}")
+
+
+def _other_events(events: list[Fault], digest: Digest) -> Content:
+    if not events:
+        return None
+    total = duration(sum(_seconds(fault, digest) for fault in events))
+    cut = f" (the longest {_MOST_EVENTS} are listed)" if len(events) > _MOST_EVENTS else ""
+    listed = sorted(events[:_MOST_EVENTS], key=lambda fault: fault.start)
+    sentences = (tag("li", wording.describe(fault, digest.model, digest.timeline.last)) for fault in listed)
+    summary = f"It happened {counted(len(events), 'more time')}, for {total} in all{cut}"
+    return tag("details", tag("summary", summary), tag("ul", sentences))

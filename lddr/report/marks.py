@@ -1,0 +1,54 @@
+"""Which places the faults point at, and how strongly. Charts, tables and the diagram all mark them alike."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from lddr.faults.fault import Fault
+from lddr.model.plant import Model
+from lddr.report.markup import Html, tag
+
+TONES = ("fault", "suspect", "past", "quiet", "good")  # the page's colours, most urgent first
+
+
+class Place(NamedTuple):
+    kind: Literal["variable", "balance"]
+    name: str
+
+
+class Mark(NamedTuple):
+    tone: str
+    text: str
+
+    def badge(self) -> Html:
+        return tag("span", self.text, class_=f"badge {self.tone}")
+
+
+class Marks:
+    def __init__(self, faults: Iterable[Fault], model: Model) -> None:
+        self._balances = {balance.name for balance in model.balances}
+        self.events: dict[Place, list[tuple[Fault, Mark]]] = {}
+        for fault in faults:
+            for rank, (kind, location) in enumerate([(fault.kind, fault.location), *fault.alternatives]):
+                word = "gain" if kind == "leak" and not rank and fault.size < 0 else kind
+                doubtful = fault.alternatives and kind != "imbalance"
+                text = f"{'' if fault.end is None else 'past '}{word}{'?' if doubtful else ''}".capitalize()
+                tone = "past" if fault.end is not None else "suspect" if rank else "fault"
+                self.events.setdefault(self.place(kind, location), []).append((fault, Mark(tone, text)))
+        self._worst = {
+            place: min((mark for _, mark in events), key=lambda mark: (TONES.index(mark.tone), "?" in mark.text))
+            for place, events in self.events.items()
+        }
+
+    def place(self, kind: str, location: str) -> Place:
+        at_balance = kind in ("leak", "imbalance") and location in self._balances
+        return Place("balance" if at_balance else "variable", location)
+
+    def get(self, place: Place) -> Mark | None:
+        return self._worst.get(place)
+
+    def badge(self, place: Place) -> Html | None:
+        return self._worst[place].badge() if place in self._worst else None
+
+    def urgency(self, place: Place) -> int:
+        """A key that sorts the most urgent first."""
+        return TONES.index(self._worst[place].tone) if place in self._worst else len(TONES)

@@ -1,0 +1,67 @@
+"""The report on a reconciliation, from a whole result or block by block."""
+
+import os
+from collections.abc import Iterable
+from pathlib import PurePath
+from typing import TYPE_CHECKING
+
+from lddr.errors import DataError
+from lddr.faults.quantities import counted, moment
+from lddr.report.charts import tests_section, variables_section
+from lddr.report.diagram import diagram
+from lddr.report.digest import Digest
+from lddr.report.findings import findings
+from lddr.report.health import health_section
+from lddr.report.marks import Marks
+from lddr.report.shell import Section, write_page
+
+if TYPE_CHECKING:
+    from lddr.api.result import Result
+
+
+def write_report(result: "Result", path: str | os.PathLike[str]) -> None:
+    report = Report()
+    report.add(result)
+    report.write(path, result.readings.attrs.get("source", ""), result.readings.attrs.get("notes", ()))
+
+
+class Report:
+    """Give it each block's result in turn. Its memory stays flat, and the page is that of one large block."""
+
+    def __init__(self) -> None:
+        self._digest: Digest | None = None
+
+    def add(self, result: "Result") -> None:
+        """The faults and warnings of the latest block stand for the whole record."""
+        if self._digest is None:
+            self._digest = Digest(result)
+        else:
+            self._digest.add(result)
+
+    def write(self, path: str | os.PathLike[str], source: str = "", notes: Iterable[str] = ()) -> None:
+        """`source` is the file that the readings came from, and `notes` are what its reader had to say."""
+        digest = self._digest
+        if digest is None:
+            raise DataError(f"{path}: there are no rows to report on.")
+        model, marks = digest.model, Marks(digest.faults, digest.model)
+        sections = [
+            Section("Findings", findings(digest, marks, list(notes))),
+            Section("Plant", diagram(model, marks)),
+            Section("Variables", variables_section(digest, marks)),
+            Section("Tests", tests_section(digest, marks)),
+            Section("Sensor health", health_section(digest, marks)),
+        ]
+        title = f"{model.name}: reconciliation report" if model.name else "Reconciliation report"
+        write_page(path, title, _subtitle(digest, source), sections)
+
+
+def _subtitle(digest: Digest, source: str) -> str:
+    model, timeline = digest.model, digest.timeline
+    parts = (
+        " to ".join(dict.fromkeys(moment(label, model) for label in (timeline.first, timeline.last))),
+        counted(digest.rows, "row") + (f" of {PurePath(source).name}" if source else ""),
+        counted(int(model.measured.sum()), "sensor"),
+        counted(len(model.balances), "balance"),
+        f"lddr, method {digest.method}",
+    )
+    return " · ".join(parts)

@@ -1,0 +1,74 @@
+"""From the labels of a result's index to the horizontal axis of a chart."""
+
+from datetime import timedelta, timezone
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lddr.arrays import Floats
+from lddr.model.plant import SECONDS
+
+_DATE_FORMATS = [
+    {"dtickrange": [None, 999], "value": "%H:%M:%S.%L\n%-d %b %Y"},
+    {"dtickrange": [1000, 59_999], "value": "%H:%M:%S\n%-d %b %Y"},
+    {"dtickrange": [60_000, 86_399_999], "value": "%H:%M\n%-d %b %Y"},
+    {"dtickrange": [86_400_000, 2_000_000_000], "value": "%-d %b\n%Y"},
+]
+
+
+def typed(index: pd.Index) -> pd.Index:
+    """Numbers, stamps or durations, also where the labels were given as text or as Python objects."""
+    if index.dtype.kind in "iufmM":
+        return index
+    index = pd.Index(index.tolist())
+    if index.dtype.kind in "iufmM":
+        return index
+    zone = pd.Timestamp(index[0]).tz
+    stamps = pd.to_datetime(index, format="ISO8601", utc=zone is not None)
+    return stamps.tz_convert(zone) if zone else stamps
+
+
+def positions(index: pd.Index) -> Floats:
+    """Rising numbers for a `typed` index: microseconds for stamps and durations."""
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return index.as_unit("us").asi8.astype(float)
+    return index.to_numpy(dtype=float)
+
+
+class Timeline:
+    """A record from its `first` label to its `last`.
+
+    Plotly knows no time zones, and local time runs backwards once a year. So a whole chart keeps the offset
+    from UTC of the last row.
+    """
+
+    def __init__(self, first: Any, last: Any, time_unit: str = "s") -> None:
+        self.first, self.last, self.time_unit = first, last, time_unit
+        self.has_dates = isinstance(last, pd.Timestamp)
+        self.offset: timedelta | None = last.utcoffset() if self.has_dates else None
+
+    @classmethod
+    def of(cls, index: pd.Index, time_unit: str = "s") -> "Timeline":
+        return cls(index[0], index[-1], time_unit)
+
+    def x(self, times: Floats) -> NDArray[Any]:
+        """Where `positions` lie on the axis."""
+        if self.has_dates:
+            return times.astype(np.int64).astype("datetime64[us]") + np.timedelta64(self.offset or timedelta(0))
+        return times / (1e6 * SECONDS[self.time_unit]) if isinstance(self.last, timedelta) else times
+
+    def at(self, label: Any) -> str | float:
+        """Where one label lies on the axis."""
+        x = self.x(positions(pd.Index([label])))[0]
+        return str(x) if self.has_dates else float(x)
+
+    def axis(self) -> dict[str, Any]:
+        span = {"range": [self.at(self.first), self.at(self.last)]} if self.last > self.first else {}
+        if not self.has_dates:
+            return span | {"type": "linear", "ticksuffix": f" {self.time_unit}", "hoverformat": ".9~g"}
+        return span | {"type": "date", "tickformatstops": _DATE_FORMATS, "hoverformat": "%Y-%m-%d %H:%M:%S"}
+
+    def note(self) -> str:
+        return "" if self.offset is None else f"Chart times are in {timezone(self.offset)}."
