@@ -1,0 +1,1 @@
+"""Fit a model's parameters to a record in which every reading is noisy, the inputs too."""

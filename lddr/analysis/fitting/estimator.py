@@ -1,0 +1,121 @@
+"""The stages of a fit: from poor starting values, past spikes, to the parameters that the record determines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lddr.analysis.fitting.descent import descend
+from lddr.analysis.fitting.equations import Problem
+from lddr.analysis.fitting.evidence import Evidence
+from lddr.analysis.fitting.inference import Inference, Obstacle
+from lddr.analysis.fitting.sweep import advance_all
+from lddr.analysis.fitting.view import Point
+from lddr.arrays import Floats
+from lddr.dynamics.plant import Dynamics
+from lddr.dynamics.symbols import declared_scale, generic_values
+from lddr.model.plant import Model
+
+_ROUGHLY, _SETTLED = 0.5, 0.03  # standard deviations
+_REWEIGHINGS = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    point: Point
+    evidence: Evidence  # as weighed in the end
+    inference: Inference
+    obstacles: dict[int, Obstacle]  # by parameter; these keep their starting values
+    converged: bool
+
+    @property
+    def free(self) -> list[int]:
+        return [index for index in range(len(self.point.parameters)) if index not in self.obstacles]
+
+
+class Estimator:
+    def __init__(self, model: Model, names: Sequence[str], keep_vague: bool = False) -> None:
+        """Unless `keep_vague`, a parameter whose interval is about as wide as its value counts as unidentifiable."""
+        self.dynamics = _with_stepwise_unknowns(Dynamics(model, names), names)
+        self.names = list(names)
+        self.start = self.dynamics.symbols.parameter_values
+        self.may_be_vague = (self.start == 0) | keep_vague
+
+    def fit(self, evidence: Evidence, obstacles: dict[int, Obstacle] | None = None) -> Estimate:
+        """Each parameter that turns out to be unidentifiable goes back to its start, and the others are fitted anew."""
+        obstacles = obstacles or {}
+        while True:
+            estimate = self._reweighed(self._approach(evidence, obstacles))
+            obstacles = self.obstacles(estimate)
+            if obstacles == estimate.obstacles:
+                return estimate
+
+    def refit(self, estimate: Estimate, rows: slice) -> Estimate:
+        """The same fit on some of its rows. What they do not determine keeps its fitted value."""
+        point, evidence = Point(estimate.point.path[rows], estimate.point.parameters), estimate.evidence[rows]
+        part = replace(estimate, point=point, evidence=evidence, inference=self.judge(evidence, point))
+        return self._settled(replace(part, obstacles=self.obstacles(part)), steps=10)
+
+    def judge(self, evidence: Evidence, point: Point) -> Inference:
+        """How well fixed parameters fit."""
+        return descend(Problem(self.dynamics, evidence, point.path), point, [], _ROUGHLY, steps=8)[0].inference
+
+    def obstacles(self, estimate: Estimate, strict: bool = True) -> dict[int, Obstacle]:
+        """Parameters are admitted in order, so of two that look alike the first is fitted."""
+        sizes = np.where(self.may_be_vague | (not strict), np.inf, abs(estimate.point.parameters))
+        obstacles, free = dict(estimate.obstacles), list[int]()
+        for index in estimate.free:
+            if obstacle := estimate.inference.obstacle(free, index, sizes):
+                obstacles[index] = obstacle
+            else:
+                free.append(index)
+        return obstacles
+
+    def _approach(self, evidence: Evidence, obstacles: dict[int, Obstacle]) -> Estimate:
+        """Get near the answer with loose balances and then tight ones, and let those judge the spikes."""
+        doubting, point = evidence.doubting(), Point(self._first_path(evidence), self.start)
+        loose = Problem(self.dynamics, doubting, point.path, self._looseness(evidence, point))
+        view = descend(loose, point, [], _ROUGHLY, steps=2)[0]
+        estimate = Estimate(view.point, doubting, view.inference, obstacles, False)
+        estimate = replace(estimate, obstacles=self.obstacles(estimate, strict=False))
+        point = descend(loose, view.point, estimate.free, _ROUGHLY, steps=20)[0].point
+        if evidence.suspects.any():
+            point = descend(Problem(self.dynamics, doubting, point.path), point, estimate.free, _ROUGHLY, 10)[0].point
+        return replace(estimate, point=point, evidence=evidence.without_spikes(point.path[:, loose.read_from]))
+
+    def _reweighed(self, estimate: Estimate) -> Estimate:
+        evidence, estimate = estimate.evidence, self._settled(estimate)
+        for _ in range(_REWEIGHINGS):
+            weighed = evidence.discounted(estimate.point.path[:, Problem.columns_read(self.dynamics)])
+            if np.allclose(weighed.sigmas, estimate.evidence.sigmas, rtol=0.3, atol=0):
+                break
+            estimate = self._settled(replace(estimate, evidence=weighed))
+        return estimate
+
+    def _settled(self, estimate: Estimate, steps: int = 30) -> Estimate:
+        problem = Problem(self.dynamics, estimate.evidence, estimate.point.path)
+        view, converged = descend(problem, estimate.point, estimate.free, _SETTLED, steps)
+        return replace(estimate, point=view.point, inference=view.inference, converged=converged)
+
+    def _first_path(self, evidence: Evidence) -> Floats:
+        model, sigmas = self.dynamics.model, evidence.typical_sigmas
+        self.dynamics.system.scale[:] = np.where(sigmas > 0, sigmas, declared_scale(model))
+        guesses = np.where(np.isnan(model.column("nominal")), generic_values(model), model.column("nominal"))
+        values = np.where(np.isnan(evidence.usual), guesses, evidence.usual)
+        return np.c_[values, values[:, self.dynamics.averaged]]
+
+    def _looseness(self, evidence: Evidence, point: Point) -> Floats:
+        """As much error in each interval as the starting values make, which keeps the path near the readings."""
+        system, values = self.dynamics.system, point.path[:, : len(self.dynamics.model.names)]
+        extras = np.r_[np.zeros(len(self.dynamics.model.balances)), point.parameters]
+        misses = advance_all(system, evidence.times, values, extras)[0] - values[1:, system.outputs]
+        return np.sqrt(np.sum(misses**2, axis=0) / max(len(misses), 1)) * ~np.isnan(evidence.usual[0, system.outputs])
+
+
+def _with_stepwise_unknowns(dynamics: Dynamics, names: Sequence[str]) -> Dynamics:
+    """An unmeasured input that went straight from stamp to stamp could zigzag unseen, so it gets a value a row."""
+    model = dynamics.model
+    bound = {term.name for balance in dynamics.constraint_balances for term in model.terms(balance)} | {*model.states}
+    loose = {model.names[i] for i in dynamics.roles.inputs if not model.measured[i]} - bound
+    variables = tuple(replace(v, sampling="mean") if v.name in loose else v for v in model.variables)
+    return Dynamics(replace(model, variables=variables), names) if loose else dynamics

@@ -1,0 +1,60 @@
+"""A table of readings as arrays, with or without a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lddr.api.clock import Clock
+from lddr.api.columns import indexed_by_time, readings_of
+from lddr.arrays import Floats
+from lddr.errors import DataError, listing
+from lddr.methods.counters import Counters
+from lddr.model.loading import ModelSource, load_model
+from lddr.model.plant import Model, Variable
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    model: Model  # with no model given: a variable for each column of numbers, and no balances
+    index: pd.Index
+    times: Floats  # in the model's time unit
+    readings: Floats  # (rows, variables), NaN where missing, with counters as rates
+    source: str
+
+    def table(self, values: Any) -> pd.DataFrame:
+        """`values` (rows, variables) under the data's index, for the measured variables."""
+        return pd.DataFrame(values, self.index, self.model.names).loc[:, self.model.measured]
+
+    def declared_sigmas(self, readings: Floats) -> Floats:
+        """(rows, variables), NaN where the model gives none."""
+        relative = self.model.column("relative_sigma")
+        return np.where(np.isnan(relative), self.model.column("sigma"), relative * abs(readings))
+
+
+def as_record(data: pd.DataFrame, model: ModelSource | None, least_rows: int, purpose: str) -> Record:
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"The data should be a DataFrame, not {type(data).__name__}. Use lddr.read_table.")
+    source = data.attrs.get("source", "the data")
+    if len(data) < least_rows:
+        raise DataError(f"{source}: {purpose} needs at least {least_rows} rows, not {len(data)}. Use a longer record.")
+    plant = Model((), ()) if model is None else load_model(model)
+    data = indexed_by_time(data, plant)
+    if model is None:
+        plant = _bare_model(data, source)
+    times = Clock(plant.time_unit).advance_through(data.index)
+    return Record(plant, data.index, times, Counters(plant).to_rates(times, readings_of(plant, data)), source)
+
+
+def _bare_model(data: pd.DataFrame, source: str) -> Model:
+    tags = [str(name) for name, column in data.items() if _holds_readings(column)]
+    if not tags:
+        raise DataError(f"{source}: no column holds numbers. The columns are {listing(map(str, data.columns))}.")
+    return Model(tuple(Variable(tag, tag) for tag in tags), (), source=source)
+
+
+def _holds_readings(column: pd.Series) -> bool:
+    if column.dtype.kind in "mM":
+        return False
+    return column.dtype.kind in "fiub" or bool(pd.to_numeric(column, errors="coerce").notna().any())
