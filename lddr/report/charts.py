@@ -9,10 +9,10 @@ from lddr.faults.quantities import number, percent, unit_of, with_margin
 from lddr.faults.wording import sensor
 from lddr.model.plant import Variable
 from lddr.report.digest import Digest
-from lddr.report.figures import limit_figure, trend_figure
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, table, tag
 from lddr.report.shell import chart, long_list
+from lddr.report.traces import limit_figure, trend_figure
 
 _TESTS = {
     "global": ("Whole plant", "How far all the readings are from the balances, as one χ²."),

@@ -17,7 +17,7 @@ _UNITS_A_PART = 8  # of a plant that needs several sheets
 class Flowsheet:
     """A unit is a balance, by its name. A state is drawn inside one unit; any other variable is a stream."""
 
-    links: dict[str, dict[str, int]]  # by unit and variable: 1 flows in, -1 flows out, 0 enters nonlinearly
+    links: dict[str, dict[str, int]]  # by unit and variable: 1 flows in, -1 flows out, 0 is no simple flow
     homes: dict[str, str]  # by state: the first unit in which it stands under d()
     users: dict[str, list[str]]  # by variable: the units that it is in
 
@@ -34,7 +34,9 @@ def read_flowsheet(model: Model) -> Flowsheet:
         # What stands opposite d() fills the unit. Without d(), the left side is taken to flow in.
         inward = -1 if rates and not rates[0][1] < 0 else 1
         signs = {t.name: int(inward * np.sign(np.nan_to_num(c))) for t, c in terms.items() if isinstance(t, Name)}
-        sheet.links[balance.name] = signs | {name: 0 for name, _ in rates}
+        # A state flows nowhere, though it may drive a flow into another store.
+        still = [name for name, _ in rates] or [name for name in signs if name in model.states]
+        sheet.links[balance.name] = signs | dict.fromkeys(still, 0)
         for name in sheet.links[balance.name]:
             sheet.users.setdefault(name, []).append(balance.name)
         for name, _ in rates:

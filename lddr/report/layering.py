@@ -13,7 +13,7 @@ import numpy as np
 Node = TypeVar("Node", bound=Hashable)
 Point = tuple[float, float]  # along, across
 
-_GAP_ALONG, _GAP_ACROSS = 38, 12
+_GAP_ACROSS = 14
 _SWEEPS = 12
 
 
@@ -53,7 +53,10 @@ def assign_layers(nodes: Sequence[Node], edges: Sequence[tuple[Node, Node]]) -> 
     return layers
 
 
-def lay_out(layers: Mapping[Node, int], sizes: Mapping[Node, Point], edges: Sequence[tuple[Node, Node]]) -> Layout:
+def lay_out(
+    layers: Mapping[Node, int], sizes: Mapping[Node, Point], edges: Sequence[tuple[Node, Node]], gap: float
+) -> Layout:
+    """`gap` is the room between layers."""
     layer_of: dict[Hashable, int] = {node: layer for node, layer in layers.items()}  # noqa: C416 (widens the keys)
     chains: list[list[Hashable]] = []
     for number, (source, target) in enumerate(edges):
@@ -68,13 +71,16 @@ def lay_out(layers: Mapping[Node, int], sizes: Mapping[Node, Point], edges: Sequ
 
     size: dict[Hashable, Point] = defaultdict(lambda: (0.0, 0.0), sizes.items())
     rows = _untangled(layer_of, near)
-    across = _straightened(rows, near, size)
+    across = _placed(rows, near, size)
+    _straighten(chains, rows, size, across)
+    top = min(across[node] - size[node][1] / 2 for node in across)
+    across = {node: at - top for node, at in across.items()}
     centres, thickness, along = {}, {}, 0.0
     for row in rows:
         thick = max(size[node][0] for node in row)
         centres |= {node: (along + thick / 2, across[node]) for node in row}
         thickness |= dict.fromkeys(row, thick)
-        along += thick + _GAP_ALONG
+        along += thick + gap
 
     def passage(node: Hashable, towards: Hashable) -> list[Point]:
         """From a node's side to the edge of its layer. Edges on one side are spread out in their order."""
@@ -86,7 +92,7 @@ def lay_out(layers: Mapping[Node, int], sizes: Mapping[Node, Point], edges: Sequ
         return [(centre[0] + side * extent / 2, port) for extent in (size[node][0], thickness[node])]
 
     routes = [[p for a, b in pairwise(chain) for p in passage(a, b) + passage(b, a)[::-1]] for chain in chains]
-    return Layout(centres, routes, (along - _GAP_ALONG, max(across[node] + size[node][1] / 2 for node in across)))
+    return Layout(centres, routes, (along - gap, max(across[node] + size[node][1] / 2 for node in across)))
 
 
 def _untangled(layer_of: dict[Hashable, int], near: dict[Hashable, list[Hashable]]) -> list[list[Hashable]]:
@@ -121,7 +127,7 @@ def _crossings(rows: list[list[Hashable]], near: dict[Hashable, list[Hashable]])
     return count
 
 
-def _straightened(
+def _placed(
     rows: list[list[Hashable]], near: dict[Hashable, list[Hashable]], size: dict[Hashable, Point]
 ) -> dict[Hashable, float]:
     """Move each node as near its neighbours as its order and size allow, which is an isotonic regression."""
@@ -135,5 +141,20 @@ def _straightened(
             wanted = np.array([sum(across[n] for n in near[node] or [node]) / max(len(near[node]), 1) for node in row])
             weights = [max(len(near[node]), 1) for node in row]
             across.update(zip(row, places + isotonic_regression(wanted - places, weights=weights).x, strict=True))
-    top = min(across[node] - size[node][1] / 2 for node in across)
-    return {node: at - top for node, at in across.items()}
+    return across
+
+
+def _straighten(
+    chains: list[list[Hashable]], rows: list[list[Hashable]], size: dict[Hashable, Point], across: dict[Hashable, float]
+) -> None:
+    """Put all the waypoints of a long edge in one line, where their neighbours leave room for it."""
+    before = {second: first for row in rows for first, second in pairwise(row)}
+    after = {first: second for second, first in before.items()}
+    for _ in range(4):  # each pass makes room for the next edge inwards
+        for source, *waypoints, target in (chain for chain in chains if len(chain) > 2):
+            lows = [across[before[n]] + size[before[n]][1] / 2 + _GAP_ACROSS for n in waypoints if n in before]
+            highs = [across[after[n]] - size[after[n]][1] / 2 - _GAP_ACROSS for n in waypoints if n in after]
+            low, high = max(lows, default=-np.inf), min(highs, default=np.inf)
+            if low <= high + 1e-6:
+                wanted = across[min(source, target, key=lambda node: size[node][1])]
+                across.update(dict.fromkeys(waypoints, min(max(wanted, low), high)))

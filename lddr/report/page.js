@@ -26,7 +26,7 @@ function draw(chart) {
 }
 
 function shorten(list) {
-  const items = [...list.querySelectorAll("article, .gallery > figure, :scope > .scroll tbody > tr")];
+  const items = [...list.querySelectorAll("article, .gallery > figure, .sheets > a, :scope > .scroll tbody > tr")];
   const texts = items.map((item) => (item.dataset.search ?? item.textContent).toLowerCase());
   const search = list.querySelector(":scope > input");
   const [button, count] = list.querySelector(":scope > .more").children;

@@ -1,0 +1,122 @@
+"""Boxes and the lines between them, laid out to suit the page and written as SVG."""
+
+from itertools import pairwise, permutations
+from typing import NamedTuple
+
+from lddr.report.layering import Point, assign_layers, lay_out
+from lddr.report.marks import Place
+from lddr.report.markup import Html, tag
+
+_PAGE_WIDTH = 1160
+_LETTER, _LINE, _PADDING = 7.4, 16, 5
+_GAPS = (20, 64)  # the least and the most room between layers
+_LONGEST_LABEL = 24
+
+_ARROW = tag("marker", tag("path", d="M-8-4L0 0L-8 4z"), id="arrow", orient="auto", markerUnits="userSpaceOnUse")
+DEFINITIONS = tag("svg", _ARROW, class_="definitions")  # once a page
+
+
+class Shape(NamedTuple):
+    """A box with lines of text, and perhaps smaller boxes inside it."""
+
+    lines: list[str]
+    classes: str
+    tooltip: str
+    href: str | None = None
+    inner: tuple["Shape", ...] = ()
+    footer: tuple[str, str] | None = None  # the text and target of a link to another sheet
+
+    @property
+    def size(self) -> Point:
+        texts = self.lines + ([self.footer[0]] if self.footer else [])
+        width = max([_LETTER * len(shortened(text)) for text in texts] + [shape.size[0] for shape in self.inner])
+        height = _LINE * len(texts) + sum(shape.size[1] + _PADDING for shape in self.inner) + 2 * _PADDING
+        return (max(width + 22, 68), height + 8) if "unit" in self.classes else (max(width + 16, 36), height - 2)
+
+
+class Link(NamedTuple):
+    source: Place
+    target: Place
+    directed: bool
+
+
+def draw(shapes: dict[Place, Shape], links: list[Link]) -> Html:
+    """From left to right; from top to bottom if that is too long to read across the page."""
+    layers, edges = _layers(shapes, links), [(link.source, link.target) for link in links]
+    sizes = {place: shape.size for place, shape in shapes.items()}
+    thickness = {layers[place]: sizes[place][0] for place in sorted(sizes, key=sizes.__getitem__)}
+    gap = (_PAGE_WIDTH - sum(thickness.values())) / len(thickness)
+    layout, upright = lay_out(layers, sizes, edges, min(max(gap, _GAPS[0]), _GAPS[1])), False
+    if layout.size[0] > 1.2 * _PAGE_WIDTH:
+        turned = lay_out(layers, {place: size[::-1] for place, size in sizes.items()}, edges, 1.3 * _GAPS[0])
+        if turned.size[1] < layout.size[0]:
+            layout, upright = turned, True
+    xy = slice(None, None, -1 if upright else 1)
+    paths = (
+        tag("path", d=_path(route, xy), class_="flow" if link.directed else "coupling")
+        for link, route in zip(links, layout.routes, strict=True)
+    )
+    boxes = (_box(shape, *layout.centres[place][xy]) for place, shape in shapes.items())
+    width, height = (round(extent) + 8 for extent in layout.size[xy])
+    style = f"max-width:{width * 1.1:.0f}px;min-width:{width * 0.6:.0f}px"
+    return tag("svg", paths, boxes, viewBox=f"-4 -4 {width} {height}", style=style, aria_label="Diagram of the plant")
+
+
+def _layers(shapes: dict[Place, Shape], links: list[Link]) -> dict[Place, int]:
+    """Units take the even layers. A stream lies between its units, so a recycle is drawn as one line back."""
+    streams = {place: [link for link in links if place in link[:2]] for place in shapes if place.kind == "variable"}
+    edges = [(link.source, link.target) for link in links if link.source.kind == link.target.kind]
+    for stream, own in streams.items():
+        edges += [(a.source, b.target) for a, b in permutations(own, 2) if a.target == stream == b.source]
+    units = [place for place in shapes if place not in streams]
+    layers = {unit: 2 * layer for unit, layer in assign_layers(units, edges).items()}
+    for stream, own in streams.items():
+        ends = sorted(layers[link.target if link.source == stream else link.source] for link in own)
+        fed = [link.target == stream for link in own]
+        if any(fed) and not all(fed):
+            layers[stream] = (ends[0] + ends[-1]) // 2 | 1
+            layers[stream] -= 2 * (layers[stream] > ends[-1])
+        else:
+            layers[stream] = ends[-1] + 1 if any(fed) else ends[0] - 1
+    return layers
+
+
+def _path(route: list[Point], xy: slice) -> str:
+    def written(*points: Point) -> str:
+        return " ".join(f"{value:.0f}" for point in points for value in point[xy])
+
+    path = f"M{written(route[0])}"
+    for start, end in pairwise(route):
+        if start != end:
+            middle = (start[0] + end[0]) / 2
+            path += f"C{written((middle, start[1]), (middle, end[1]), end)}"
+    return path
+
+
+def _box(shape: Shape, x: float, y: float) -> Html:
+    (width, height), is_unit = shape.size, "unit" in shape.classes
+    top = y - height / 2
+    outline = tag("rect", x=round(x - width / 2), y=round(top), width=round(width), height=round(height))
+    top += _PADDING + (4 if is_unit else -1)
+    texts = [_text(line, x, top + _LINE * row, "remark" if row else None) for row, line in enumerate(shape.lines)]
+    own = tag(
+        "a" if shape.href else "g", tag("title", shape.tooltip), outline, texts, href=shape.href, class_=shape.classes
+    )
+    top += _LINE * len(shape.lines)
+    parts = [own]
+    if shape.footer:
+        parts.append(tag("a", _text(shape.footer[0], x, top, "onward"), href=shape.footer[1]))
+    for inner in shape.inner:
+        parts.append(_box(inner, x, top + _PADDING + inner.size[1] / 2))
+        top += _PADDING + inner.size[1]
+    return tag("g", parts)
+
+
+def _text(text: str, x: float, top: float, classes: str | None) -> Html:
+    return tag("text", shortened(text), x=round(x), y=round(top + 12.5), class_=classes)
+
+
+def shortened(text: str) -> str:
+    """The middle goes, since names often differ only at their ends."""
+    half = _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
