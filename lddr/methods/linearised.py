@@ -17,7 +17,7 @@ from lddr.model.plant import Model
 from lddr.signals.noise import SensorNoise
 
 _SMOOTHING = 0.05  # of the readings, so that their noise does not count as a move
-_TOLERATED = 0.3  # error of a linear balance, as a share of the noise that one row of readings leaves in it
+_TOLERATED = 0.1  # error of a linear balance, as a share of the noise that one row of readings leaves in it
 _SETTLING_ROWS = 10
 
 
