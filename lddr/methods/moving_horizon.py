@@ -46,9 +46,7 @@ class MovingHorizon(Engine):
             else:
                 window.values[window.filled], window.std[:] = solution.values, solution.std
                 estimates[row], std[row], tests[row, :3] = solution.estimates, solution.std, (*solution[3:], 0)
-        failed = tests[:, 2] == 1
-        left_open = np.isnan(std[:, ~self.problem.dynamics.structure.undeterminable]).any(axis=1)
-        self.counts += len(times), failed.sum(), (left_open & ~failed).sum()
+            self._count(solution)
         return Output(estimates, std, tests)
 
     def get_state(self) -> State:
@@ -66,6 +64,13 @@ class MovingHorizon(Engine):
         if left_open:
             notes.append(f"{left_open} of {windows} windows had too few readings for some variable, left blank there.")
         return notes
+
+    def _count(self, solution: Solution | None) -> None:
+        self.counts[0] += 1
+        if solution is None:
+            self.counts[1] += 1
+        elif np.count_nonzero(np.isnan(solution.std) != self.problem.dynamics.structure.undeterminable):
+            self.counts[2] += 1
 
 
 def whole_number(option: str, value: Any, least: int, most: int) -> int:

@@ -17,15 +17,16 @@ _GIVE = 1e-6  # bounds yield this much, in standard deviations for each of pull,
 
 @kernel
 def triangulate(rows: Floats) -> tuple[Floats, Bools]:
-    """The triangle of `rows` (count, 1 + unknowns), and which unknowns they leave open. Those are held in place."""
-    size = rows.shape[1] - 1
+    """The triangle of `rows` (any, any, 1 + unknowns), and which unknowns they leave open. Those are held still."""
+    size = rows.shape[2] - 1
     triangle, work, is_open = np.zeros((size, size + 1)), np.zeros(size + 1), np.zeros(size, dtype=np.bool_)
     squares = np.zeros(size + 1)
-    for row in rows:
-        for j in range(size + 1):
-            work[j] = row[j]
-            squares[j] += row[j] * row[j]
-        _rotate_in(triangle, work)
+    for k in range(rows.shape[0]):
+        for i in range(rows.shape[1]):
+            for j in range(size + 1):
+                work[j] = rows[k, i, j]
+                squares[j] += work[j] * work[j]
+            _rotate_in(triangle, work)
     for j in range(size):
         length = math.sqrt(squares[j + 1])
         if abs(triangle[j, j + 1]) <= _DEPENDENT * length:
@@ -68,15 +69,16 @@ def deviations(triangle: Floats, is_open: Bools, rows: Floats) -> Floats:
     return result
 
 
-def bound_step(triangle: Floats, step: Floats, rows: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, bool]:
-    """Move the best `step` as little as keeps `rows` between `low` and `high`.
+def bound_step(triangle: Floats, step: Floats, path: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, bool]:
+    """Move the best `step` as little as keeps `path` (any, columns, 1 + unknowns) between `low` and `high`.
 
-    Returns the step, each row's Lagrange multiplier, and whether the bounds can all hold. This is Lawson and
+    Returns the step, each entry's Lagrange multiplier, and whether the bounds can all hold. This is Lawson and
     Hanson's least-distance problem, solved by non-negative least squares on the rows that have been crossed.
     """
     from scipy.linalg import solve_triangular
     from scipy.optimize import nnls
 
+    rows, low, high = path.reshape(-1, path.shape[2]), np.tile(low, len(path)), np.tile(high, len(path))
     normals = solve_triangular(triangle[:, 1:], rows[:, 1:].T, trans="T", check_finite=False).T
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-150)
     values = rows[:, 0] + rows[:, 1:] @ step
@@ -92,7 +94,7 @@ def bound_step(triangle: Floats, step: Floats, rows: Floats, low: Floats, high: 
         move = pulls @ normals
     feasible = bool(_GIVE * pulls.max() <= 1e-2 * max(1.0, needs.max()))
     step = step + solve_triangular(triangle[:, 1:], move, check_finite=False)
-    return step, 2 * pulls.reshape(2, -1).sum(axis=0) / lengths, feasible
+    return step, (2 * pulls.reshape(2, -1).sum(axis=0) / lengths).reshape(path.shape[:2]), feasible
 
 
 @lean_kernel

@@ -12,16 +12,17 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from lddr.arrays import Bools, Floats, Ints
+from lddr.arrays import Bools, Floats
 from lddr.dynamics.plant import Dynamics
 from lddr.dynamics.symbols import declared_scale, generic_values
 from lddr.model.plant import Model
-from lddr.nddr.inputs import seed_path
+from lddr.nddr.fit import EXACT_WEIGHT, Columns, Fit, aim
+from lddr.nddr.inputs import InputModel, seed_path
 from lddr.nddr.least_squares import deviations
 from lddr.nddr.shooting import Layout, shoot
-from lddr.nddr.solver import EXACT_WEIGHT, TOLERANCE, Fit, minimise
+from lddr.nddr.solver import TOLERANCE, minimise
+from lddr.nddr.steps import find_drivers, input_breaks
 from lddr.nddr.window import Window, medians
 
 
@@ -36,158 +37,109 @@ class Solution(NamedTuple):
 class WindowProblem:
     """Each input is a level, or a line with that many `slopes`. `at_rest` adds that no state moves."""
 
-    def __init__(self, dynamics: Dynamics, slopes: int = 0, at_rest: bool = False, tolerance: float = TOLERANCE):
-        model, roles = dynamics.model, dynamics.roles
+    def __init__(
+        self, dynamics: Dynamics, slopes: int = 0, at_rest: bool = False, tolerance: float = TOLERANCE
+    ) -> None:
+        model = dynamics.model
         self.dynamics, self.count = dynamics, len(model.variables)
-        rough = np.array([balance.sigma for balance in model.balances])
-        counts = [self.count, np.count_nonzero(rough), len(dynamics.averaged), len(roles.ties), len(roles.states)]
-        edges = np.cumsum(counts)
-        _, leaks, means, ties, drifts = np.split(np.arange(edges[-1 if at_rest else -2]), edges[:-1])
-        self.width = edges[-1 if at_rest else -2]
-        solved = np.r_[roles.states, means, roles.dependents, ties, drifts]
-        is_solved = np.isin(np.arange(self.width), solved)
-        self.layout = Layout(
-            solved, is_solved, np.flatnonzero(rough), dynamics.extras, len(roles.dependents), model.is_linear
-        )
-        self.sensed = np.arange(self.count)  # the column that each sensor reads
-        self.sensed[dynamics.averaged] = means
-        self.free = np.r_[roles.inputs, leaks]
-        # An input under d() is a level that stores something: held still, it would store nothing.
-        self.slopes = np.array([max(slopes, int(name in model.states and not at_rest)) for name in model.names])
-        self.tolerance = math.inf if model.is_linear else tolerance
-
-        self.weights, self.is_tie = np.zeros(self.width), np.isin(np.arange(self.width), np.r_[ties, drifts])
-        self.weights[leaks], self.weights[self.is_tie] = 1 / rough[rough > 0], EXACT_WEIGHT
-        self.low, self.high = np.full(self.width, -np.inf), np.full(self.width, np.inf)
-        self.low[: self.count], self.high[: self.count] = model.column("min"), model.column("max")
         self.is_exact = (model.column("sigma") == 0) | (model.column("relative_sigma") == 0)
-        self.declared_scale = declared_scale(model)
-        self.usual = np.where(np.isnan(model.column("nominal")), generic_values(model), model.column("nominal"))
-        self.drivers = _drivers(dynamics)
-        self.whitener = lru_cache(256)(partial(_whitener, model, self.sensed, self.width))
+        self.layout, self.columns = _lay_out(dynamics, self.is_exact, at_rest)
+        # An input under d() stores something: held still, it would store nothing.
+        shapes = np.array([max(slopes, int(name in model.states and not at_rest)) for name in model.names])
+        self.inputs = InputModel(
+            dynamics.roles.states, dynamics.roles.inputs, shapes, model.measured, len(self.layout.leaks)
+        )
+        self.tolerance = math.inf if model.is_linear else tolerance
+        self.declared_scale, nominal = declared_scale(model), model.column("nominal")
+        self.usual = np.where(np.isnan(nominal), generic_values(model), nominal)
+        self.blanks = np.where(dynamics.structure.undeterminable, np.nan, 0.0)
+        self.drivers = find_drivers(dynamics)
+        self.whitener = lru_cache(64)(partial(_whitener, model, self.columns))
 
-    @property
-    def model(self) -> Model:
-        return self.dynamics.model
-
-    def solve(self, window: Window, trust: Floats | float = 1.0) -> Solution | None:
+    def solve(self, window: Window, trust: Floats | None = None) -> Solution | None:
         """None if the search does not converge from any start."""
-        rows = window.filled
+        system, rows = self.dynamics.system, window.filled
         times, (readings, sigmas) = window.times[rows], self._evidence(window)
-        is_read = readings == readings
-        fit = self._fit(times, readings, sigmas, is_read, trust)
-        breaks, informs = np.ones((2, *fit.targets.shape), dtype=bool)
-        breaks[:, : self.count] = self._input_breaks(window.breaks[rows], readings, is_read)
-        informs[:, : self.count] = is_read | ~self.model.measured
-        slopes = np.r_[self.slopes, np.zeros(self.width - self.count, dtype=np.int64)]
+        fit = self._fit(readings, sigmas if trust is None else sigmas / np.where(self.is_exact, 1.0, trust))
+        breaks, complete = self._breaks(window.breaks[rows], readings), partial(shoot, system, self.layout, times)
         for start in self._starts(window.values[rows], readings):
-            guess = np.zeros_like(fit.targets)
-            guess[:, : self.count] = start
-            path = seed_path(times, guess, self.dynamics.roles.states, self.free, slopes, breaks, informs)
-            fit.sizes = self._sizes(path)
+            path, sizes = seed_path(self.inputs, times, start, readings, breaks, system.scale, len(self.columns.low))
             with np.errstate(all="ignore"):
-                best = minimise(fit, path, self.tolerance)
+                best = minimise(fit, complete, path, sizes + (np.inf if self.layout.is_linear else 0), self.tolerance)
             if best is not None:
-                newest = best.path[-1, self.sensed]
-                std = deviations(best.triangle, best.is_open, newest)
-                std[self.dynamics.structure.undeterminable] = np.nan
-                dof = np.count_nonzero(fit.weights) - np.count_nonzero(~best.is_open)
-                return Solution(best.path[:, : self.count, 0], newest[:, 0] + 0 * std, std, best.cost, dof)
+                newest = best.path[-1].take(self.columns.sensed, axis=0)
+                std = deviations(best.triangle, best.is_open, newest) + self.blanks
+                dof = np.count_nonzero(fit.weights) - len(sizes) + np.count_nonzero(best.is_open)
+                return Solution(best.path[:, : self.count, 0], newest[:, 0] + 0 * std, std, best.cost, int(dof))
         return None
 
     def predict(self, window: Window) -> Floats:
         """What the newest row's sensors should read, by the last solution; NaN where there is none."""
-        times, path = window.times[-3:], np.zeros((2, self.width, 1))
+        times, path = window.times[-3:], np.zeros((2, len(self.columns.low), 1))
         path[:, : self.count, 0] = window.values[-2:]
-        if len(times) == 3 and self.slopes.any():
+        if len(times) == 3 and self.inputs.slopes.any():
             rise = (window.values[-2] - window.values[-3]) * (times[2] - times[1]) / (times[1] - times[0])
-            path[1, : self.count, 0] += np.where((self.slopes > 0) & ~window.breaks[-2] & (rise == rise), rise, 0.0)
-        solved = not np.isnan(path).any() and shoot(self.dynamics.system, self.layout, times[-2:], path)
-        return path[1, self.sensed, 0] + (0 * window.std if solved else np.nan)
+            goes_on = (self.inputs.slopes > 0) & ~window.breaks[-2] & ~np.isnan(rise)
+            path[1, : self.count, 0] += np.where(goes_on, rise, 0.0)
+        solved = not math.isnan(path.sum()) and shoot(self.dynamics.system, self.layout, times[-2:], path)
+        return path[1, self.columns.sensed, 0] + (0 * window.std if solved else np.nan)
 
     def _evidence(self, window: Window) -> tuple[Floats, Floats]:
         """The readings and their sigmas, which are never 0."""
-        rows, scale = window.filled, self.dynamics.system.scale
-        readings, sigmas = window.readings[rows], window.sigmas[rows]
-        silent = (window.silences >= len(window.times)) & (window.silences < np.inf)
-        if silent.any():
-            # The last estimate stands in for a silent sensor, as a reading that is blurred by one sigma a row.
-            readings, sigmas = readings.copy(), sigmas.copy()
-            readings[0, silent] = window.values[0, silent]
-            sigmas[0, silent] *= np.sqrt(window.silences[silent])
-        scale[:] = np.where(sigmas[-1] > 0, window.sigmas[-1], self.declared_scale)
-        if (sigmas == 0).any():
+        readings, sigmas = window.evidence()
+        self.dynamics.system.scale[:] = np.where(window.sigmas[-1] > 0, window.sigmas[-1], self.declared_scale)
+        if np.count_nonzero(sigmas) < sigmas.size:
             # An exact sensor, a pump that is off or a signal that has never moved.
             known = np.fmax(np.fmax.reduce(sigmas), 1e-3 * np.fmax.reduce(np.abs(readings)))
-            least = 0.1 * np.where(known > 0, known, known[known > 0].min(initial=np.inf) if (known > 0).any() else 1)
+            least = 0.1 * np.where(known > 0, known, min(known[known > 0], default=1.0))
             sigmas = np.where(sigmas == 0, least / np.where(self.is_exact, EXACT_WEIGHT, 1), sigmas)
         return readings, sigmas
 
-    def _fit(self, times: Floats, readings: Floats, sigmas: Floats, is_read: Bools, trust: Floats | float) -> Fit:
-        targets, weights = np.zeros((2, len(times), self.width))
-        weights += self.weights
-        targets[:, self.sensed] = np.where(is_read, readings, 0.0)
-        weights[:, self.sensed] = np.where(is_read, np.where(self.is_exact, 1.0, trust) / sigmas, 0.0)
-        if len(times) > 1:
-            weights[0, self.sensed[self.dynamics.averaged]] = 0.0  # means over an interval outside the window
-        exact = np.zeros(weights.shape, dtype=bool) | self.is_tie
-        exact[:, self.sensed] = is_read & self.is_exact
-        whiteners = None
-        if self.model.correlations:
-            whiteners = np.array([self.whitener(row.tobytes()) for row in ((weights > 0) & ~exact)[:, self.sensed]])
-        complete = partial(shoot, self.dynamics.system, self.layout, times)
-        return Fit(complete, targets, weights, exact, whiteners, self.low, self.high, np.empty(0))
+    def _fit(self, readings: Floats, sigmas: Floats) -> Fit:
+        (targets, weights), whiteners = aim(self.columns, readings, sigmas), None
+        if self.dynamics.model.correlations:
+            patterns = (weights[:, self.columns.sensed] > 0) & ~self.is_exact
+            whiteners = np.array([self.whitener(pattern.tobytes()) for pattern in patterns])
+        return Fit(self.columns, targets, weights, whiteners)
 
-    def _input_breaks(self, jumps: Bools, readings: Floats, is_read: Bools) -> Bools:
-        """An input breaks where it jumps itself, or must explain another variable's jump.
-
-        Whenever an exact sensor changes, it jumps. Inputs without a reading take the blame first.
-        """
-        if self.is_exact.any():
-            jumps = jumps | (is_read & self.is_exact & (readings != np.roll(readings, 1, axis=0)))
-        if not jumps.any():
-            return jumps
-        unexplained = jumps & ~(jumps @ self.drivers.T & ~self.is_exact)
-        blamed = unexplained @ self.drivers & ~is_read
-        return jumps | blamed | (unexplained & ~(blamed @ self.drivers.T)) @ self.drivers
+    def _breaks(self, jumps: Bools, readings: Floats) -> Bools:
+        if np.count_nonzero(self.is_exact):  # whenever such a sensor changes, it jumps
+            jumps = jumps | (self.is_exact & ~np.isnan(readings) & (readings != np.roll(readings, 1, axis=0)))
+        if np.count_nonzero(jumps):
+            return input_breaks(jumps, self.drivers, ~np.isnan(readings), self.is_exact)
+        return jumps
 
     def _starts(self, last: Floats, readings: Floats) -> Iterator[Floats]:
         """The last solution, and then fresh starts."""
-        if not np.isnan(last).any():
+        if not math.isnan(last.sum()):
             yield last
         middle = medians(readings)
         middle = np.where(np.isnan(middle), np.where(np.isnan(last[-1]), self.usual, last[-1]), middle)
         for start in (middle, np.where(np.isnan(readings), middle, readings), self.usual):
-            yield np.clip(start, self.low[: self.count], self.high[: self.count])
-
-    def _sizes(self, path: Floats) -> Floats:
-        if self.layout.is_linear:
-            return np.full(path.shape[2] - 1, np.inf)
-        by_variable = np.abs(path[0, : self.count, 0]) + 100 * self.dynamics.system.scale
-        sizes = by_variable @ path[:, : self.count, 1:].max(axis=0)
-        return np.where(sizes > 0, sizes, np.inf)
+            start = start.clip(self.columns.low[: self.count], self.columns.high[: self.count])
+            yield start + np.zeros(readings.shape)
 
 
-def _drivers(dynamics: Dynamics) -> Bools:
-    """(variables, variables): for each variable that is no input, the inputs that can move it within a row."""
-    model, roles = dynamics.model, dynamics.roles
-    position = {name: index for index, name in enumerate(model.names)}
-    holds = np.zeros((len(model.balances), len(position)), dtype=bool)
-    for balance in range(len(holds)):
-        holds[balance, [position[term.name] for term in model.terms(balance)]] = True
-    # Through algebraic balances, a change passes from one dependent to the next at once.
-    links = holds[dynamics.constraint_balances].T @ holds[dynamics.constraint_balances]
-    _, group = connected_components(links[np.ix_(roles.dependents, roles.dependents)])
-    reach = np.eye(len(position), dtype=bool)
-    reach[roles.dependents] = (group[:, None] == group) @ links[roles.dependents]
-    reach[roles.states] = (holds[roles.integrating].T @ holds[roles.integrating])[roles.states] @ reach
-    is_input = np.isin(np.arange(len(position)), roles.inputs)
-    return reach & is_input & ~is_input[:, None]
+def _lay_out(dynamics: Dynamics, is_exact: Bools, at_rest: bool) -> tuple[Layout, Columns]:
+    model, roles, count = dynamics.model, dynamics.roles, len(is_exact)
+    sigma = np.array([balance.sigma for balance in model.balances])
+    rough = np.flatnonzero(sigma)
+    edges = np.cumsum([count, len(rough), len(dynamics.averaged), len(roles.ties), len(roles.states) * at_rest])
+    every = np.arange(edges[-1])
+    sensed, leaks, means, equalities = np.split(every.copy(), edges[:3])
+    sensed[dynamics.averaged] = means
+    solved = np.r_[roles.states, means, roles.dependents, equalities]
+    layout = Layout(solved, np.isin(every, solved), rough, dynamics.extras, len(roles.dependents), model.is_linear)
+
+    weights, low, high = (np.full(len(every), value) for value in (0.0, -np.inf, np.inf))
+    weights[leaks], weights[equalities] = 1 / sigma[rough], EXACT_WEIGHT
+    low[sensed], high[sensed] = low[:count], high[:count] = model.column("min"), model.column("max")
+    return layout, Columns(sensed, weights, np.isin(every, np.r_[equalities, sensed[is_exact]]), low, high)
 
 
-def _whitener(model: Model, sensed: Ints, width: int, pattern: bytes) -> Floats:
+def _whitener(model: Model, columns: Columns, pattern: bytes) -> Floats:
     """L⁻¹, where L Lᵀ is the correlation among the sensors that `pattern` marks."""
-    read, matrix = np.flatnonzero(np.frombuffer(pattern, dtype=bool)), np.eye(width)
+    read, matrix = np.flatnonzero(np.frombuffer(pattern, dtype=bool)), np.eye(len(columns.low))
     factor = np.linalg.cholesky(model.correlation_matrix()[np.ix_(read, read)])
-    matrix[np.ix_(sensed[read], sensed[read])] = np.linalg.inv(factor)
+    matrix[np.ix_(columns.sensed[read], columns.sensed[read])] = np.linalg.inv(factor)
     return matrix

@@ -5,7 +5,7 @@ from scipy.special import chdtri
 
 from lddr.arrays import Floats
 from lddr.nddr.window import medians
-from lddr.signals.noise import MAD_TO_SIGMA
+from lddr.signals.robust import MAD_TO_SIGMA
 
 _TAIL = 0.1  # of healthy rows, that are discounted a little
 
@@ -21,7 +21,7 @@ def huber_weights(readings: Floats, sigmas: Floats, by_element: bool) -> Floats:
     spread = np.fmax(MAD_TO_SIGMA * medians(offsets), sigmas)
     z = np.divide(offsets, spread, out=np.zeros_like(offsets), where=(offsets > 0) & (spread > 0))
     distance = np.linalg.norm(z, axis=1, keepdims=True)
-    row_limit = np.sqrt(chdtri(np.maximum((offsets == offsets).sum(axis=1, keepdims=True), 1), _TAIL))
+    row_limit = np.sqrt(chdtri(np.maximum((~np.isnan(offsets)).sum(axis=1, keepdims=True), 1), _TAIL))
     if not by_element:
         return np.broadcast_to(row_limit / np.maximum(distance, row_limit), z.shape)
     limit = np.sqrt(chdtri(1, _TAIL))

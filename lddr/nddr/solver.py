@@ -2,125 +2,124 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lddr.arrays import Bools, Floats
+from lddr.nddr.fit import Fit, cost_of, effects, weigh
 from lddr.nddr.least_squares import bound_step, damped_step, triangulate
 
 TOLERANCE = 1e-4  # of a step's squared length in standard deviations. The last step is still taken, to first order
-EXACT_WEIGHT = 1e4  # of an equality, against a reading of the same scale
 
 _MOST_ITERATIONS = 80
 _GOOD_ENOUGH = 1e-2  # the tolerance once no step helps, as at a kink or within the integrator's own error
-_FIRST_DAMPING = 1e-2  # what a step as large as an unknown's own size costs
+_FIRST_DAMPING = 0.1  # the weight of a step as large as an unknown's own size
+_UNMET = 1e-2  # sigmas by which equalities may contradict each other
 
-
-@dataclass(slots=True)
-class Fit:
-    """What a path (see `shooting`) should come close to. Arrays are (rows, columns) unless they say otherwise."""
-
-    complete: Callable[[Floats], bool]  # fills in a path's solved columns
-    targets: Floats
-    weights: Floats  # 0 for no target
-    exact: Bools  # equalities, which have very large weights
-    whiteners: Floats | None  # (rows, columns, columns), to undo correlation between a row's errors
-    low: Floats  # (columns,)
-    high: Floats  # (columns,)
-    sizes: Floats  # (unknowns,) steps much longer than these leave the region where derivatives hold; inf if none do
+Complete = Callable[[Floats], bool]  # fills in a path's solved columns; False if the plant has no solution
 
 
 class Point(NamedTuple):
     path: Floats
-    rows: Floats  # (entries, 1 + unknowns): weighted residuals and their derivatives
-    cost: float  # without the equalities
+    rows: Floats  # weighted residuals and their derivatives
+    cost: float
+
+
+class Step(NamedTuple):
+    move: Floats  # of the path's values
+    slope: float  # of the cost along the move
+    gain: float  # what the whole move takes off the cost, to first order in the residuals
+    length: float  # squared, in standard deviations
+    multipliers: Floats | None  # of the bounds and equalities, by entry; None while there are none to obey
+    is_feasible: bool
+    triangle: Floats  # see `least_squares`
+    is_open: Bools
 
 
 class Optimum(NamedTuple):
     path: Floats
     cost: float
-    triangle: Floats  # see `least_squares`
+    triangle: Floats
     is_open: Bools
 
 
-def minimise(fit: Fit, path: Floats, tolerance: float = TOLERANCE) -> Optimum | None:
-    """The best path near `path`, which is used up; None if the search does not converge."""
-    exact = fit.exact.ravel()
-    point, damping, penalties = _evaluate(fit, path), _FIRST_DAMPING, np.zeros(exact.size)
-    for iteration in range(_MOST_ITERATIONS):
-        if point is None:
-            break
-        triangle, is_open = triangulate(point.rows)
-        step, move, multipliers, feasible = _step(fit, point, triangle, math.sqrt(damping) / fit.sizes)
-        change = point.rows[:, 1:] @ step
-        after, unmet = point.rows[:, 0] + change, 0.0
-        if exact.any():
-            multipliers = multipliers + 2 * exact * fit.weights.ravel() * np.abs(after)
-            unmet = float(np.abs(change[exact]).max()) / EXACT_WEIGHT
-            feasible &= bool(np.abs(after[exact]).max() <= 1e-2 * EXACT_WEIGHT)
-            change[exact] = after[exact] = 0.0
-        # Where the model fits badly, its standard deviations are too fine a measure.
-        length = change @ change / max(1.0, point.cost / len(change)) + unmet**2
-        if length > tolerance:
-            penalties = np.maximum(2 * multipliers, 0.5 * penalties)
-            slope = 2 * point.rows[:, 0] @ change - _penalty(fit, point.path, penalties)
-            better, share = _search_line(fit, point, move, slope, penalties)
-            if better is not None and iteration < _MOST_ITERATIONS - 1:
-                point, damping = better, damping * (0.1 if share == 1 else 1 / share)
-                continue
-            if length > _GOOD_ENOUGH:
-                break
-            move, after = 0 * move, point.rows[:, 0] * ~exact
-        point.path[:, :, 0] = np.clip(point.path[:, :, 0] + move, fit.low, fit.high)
-        return Optimum(point.path, float(after @ after), triangle, is_open) if feasible and length < math.inf else None
-    return None
+def minimise(fit: Fit, complete: Complete, path: Floats, sizes: Floats, tolerance: float) -> Optimum | None:
+    """The best path near `path`, which is used up; None if the search does not converge.
 
-
-def _evaluate(fit: Fit, path: Floats) -> Point | None:
-    if not fit.complete(path):
+    Steps much longer than the unknowns' `sizes` are damped, as they leave the region where derivatives hold.
+    """
+    point, damping, penalties, last_length = _evaluate(fit, complete, path), _FIRST_DAMPING, None, 0.0
+    if point is None:
         return None
-    rows = path.copy()
-    rows[:, :, 0] -= fit.targets
-    rows *= fit.weights[:, :, None]
+    for iteration in range(_MOST_ITERATIONS + 1):
+        step = _step(fit, point, damping / sizes)
+        # Steps shrink by a steady factor, so the next one can be foreseen.
+        if step.length <= tolerance or (step.length <= 100 * tolerance and step.length**2 <= tolerance * last_length):
+            return _optimum(fit, point, step, step.move, point.cost - step.gain)
+        if step.multipliers is not None:
+            penalties = np.maximum(2 * step.multipliers, 0.0 if penalties is None else 0.5 * penalties)
+        better, share = _search_line(fit, complete, point, step, penalties)
+        if better is None or iteration == _MOST_ITERATIONS:
+            break
+        point, last_length = better, step.length
+        damping *= 0.3 if share == 1 else 1 / math.sqrt(share)
+    return _optimum(fit, point, step, 0.0, point.cost) if step.length <= _GOOD_ENOUGH else None
+
+
+def _evaluate(fit: Fit, complete: Complete, path: Floats) -> Point | None:
+    if not complete(path):
+        return None
+    rows = weigh(path, fit.targets, fit.weights)
     if fit.whiteners is not None:
         rows = fit.whiteners @ rows
-    residuals = rows[:, :, 0][~fit.exact]
-    cost = float(residuals @ residuals)
-    return Point(path, rows.reshape(fit.exact.size, -1), cost) if math.isfinite(cost + rows.sum()) else None
+    cost = cost_of(rows, fit.columns.exact)
+    return Point(path, rows, cost) if math.isfinite(cost) else None
 
 
-def _step(fit: Fit, point: Point, triangle: Floats, damping: Floats) -> tuple[Floats, Floats, Floats | float, bool]:
-    """The step in the unknowns and in the path, the bounds' multipliers, and whether the bounds can hold."""
+def _step(fit: Fit, point: Point, damping: Floats) -> Step:
+    columns, multipliers, is_feasible = fit.columns, None, True
+    triangle, is_open = triangulate(point.rows)
     step, damped = damped_step(triangle, damping)
-    derivatives = point.path[:, :, 1:]
-    move = derivatives @ step
-    moved = point.path[:, :, 0] + move
-    if not ((moved < fit.low) | (moved > fit.high)).any():
-        return step, move, 0.0, True
-    low, high = np.tile(fit.low, len(move)), np.tile(fit.high, len(move))
-    step, multipliers, feasible = bound_step(damped, step, point.path.reshape(move.size, -1), low, high)
-    return step, derivatives @ step, multipliers, feasible
+    move, crosses, slope, length, mended, unmet = effects(columns, point.path, point.rows, step)
+    if crosses and math.isfinite(length):
+        step, multipliers, is_feasible = bound_step(damped, step, point.path, columns.low, columns.high)
+        move, _, slope, length, mended, unmet = effects(columns, point.path, point.rows, step)
+    if mended or unmet:
+        pulls = 2 * columns.exact * fit.weights * np.abs(point.rows[:, :, 0] + point.rows[:, :, 1:] @ step)
+        multipliers = pulls if multipliers is None else multipliers + pulls
+    # Where the model fits badly, its standard deviations are too fine a measure.
+    relative = length / max(1.0, point.cost / move.size) + mended**2
+    return Step(move, slope, -slope - length, relative, multipliers, is_feasible and unmet <= _UNMET, triangle, is_open)
 
 
-def _penalty(fit: Fit, path: Floats, penalties: Floats) -> float:
-    if not penalties.any():
-        return 0.0
-    values = path[:, :, 0]
-    wanted = np.where(fit.exact, fit.targets, np.clip(values, fit.low, fit.high))
-    return float(penalties @ np.abs(values - wanted).ravel())
-
-
-def _search_line(fit: Fit, point: Point, move: Floats, slope: float, penalties: Floats) -> tuple[Point | None, float]:
-    """A point along `move` that gains a fair part of what `slope` promises, and its share of the move."""
-    merit, share = point.cost + _penalty(fit, point.path, penalties), 1.0
-    while share > 1e-6:
+def _search_line(
+    fit: Fit, complete: Complete, point: Point, step: Step, penalties: Floats | None
+) -> tuple[Point | None, float]:
+    """A point along the step that gains a fair part of what its slope promises, and its share of the step."""
+    penalty, share = _penalty(fit, point.path, penalties), 1.0
+    slope = step.slope - penalty
+    while share > 1e-6 and slope < 0:
         path = point.path.copy()
-        path[:, :, 0] += share * move
-        trial = _evaluate(fit, path)
-        rise = math.inf if trial is None else trial.cost + _penalty(fit, path, penalties) - merit
+        path[:, :, 0] += share * step.move
+        trial = _evaluate(fit, complete, path)
+        rise = math.inf if trial is None else trial.cost + _penalty(fit, path, penalties) - point.cost - penalty
         if rise <= 0.2 * share * slope:
             return trial, share
-        share *= min(max(-0.5 * share * slope / (rise - share * slope), 0.1), 0.7)  # the parabola's lowest point
+        share *= min(0.7, max(0.1, -0.5 * share * slope / (rise - share * slope)))  # the parabola's lowest point
     return None, share
+
+
+def _penalty(fit: Fit, path: Floats, penalties: Floats | None) -> float:
+    if penalties is None:
+        return 0.0
+    values, columns = path[:, :, 0], fit.columns
+    wanted = np.where(columns.exact & (fit.weights > 0), fit.targets, values.clip(columns.low, columns.high))
+    return float((penalties * np.abs(values - wanted)).sum())
+
+
+def _optimum(fit: Fit, point: Point, step: Step, move: Floats | float, cost: float) -> Optimum | None:
+    if not (step.is_feasible and math.isfinite(cost)):
+        return None
+    point.path[:, :, 0] = np.minimum(np.maximum(point.path[:, :, 0] + move, fit.columns.low), fit.columns.high)
+    return Optimum(point.path, max(cost, 0.0), step.triangle, step.is_open)

@@ -19,7 +19,7 @@ class Window:
 
     @property
     def filled(self) -> slice:
-        return slice(int(np.isnan(self.times).sum()), None)
+        return slice(np.count_nonzero(np.isnan(self.times)), None)
 
     def get_state(self) -> State:
         return dict(vars(self))
@@ -31,10 +31,25 @@ class Window:
             array[-1] = newest
         self.values[:-1] = self.values[1:]
         self.silences += 1
-        self.silences[readings == readings] = 0
+        self.silences[~np.isnan(readings)] = 0
+
+    def evidence(self) -> tuple[Floats, Floats]:
+        """The readings in use, and their sigmas.
+
+        For a sensor that has been silent all through the window, the last estimate stands in as the first row's
+        reading, blurred by one sigma a row.
+        """
+        rows = self.filled
+        readings, sigmas = self.readings[rows], self.sigmas[rows]
+        if self.silences.max() >= len(self.times):
+            silent = (self.silences >= len(self.times)) & (self.silences < np.inf)
+            readings, sigmas = readings.copy(), sigmas.copy()
+            readings[0, silent] = self.values[0, silent]
+            sigmas[0, silent] *= np.sqrt(self.silences[silent])
+        return readings, sigmas
 
 
 def medians(table: Floats) -> Floats:
     """Of each column, without its blanks. NumPy's `nanmedian` takes as long as a whole window."""
-    ordered, counts, columns = np.sort(table, axis=0), (table == table).sum(axis=0), np.arange(table.shape[1])
+    ordered, counts, columns = np.sort(table, axis=0), (~np.isnan(table)).sum(axis=0), np.arange(table.shape[1])
     return 0.5 * (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns])

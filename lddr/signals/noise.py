@@ -7,11 +7,11 @@ import numpy as np
 from lddr.arrays import Bools, Floats, Ints, State
 from lddr.compiled import kernel
 from lddr.model.plant import Model
+from lddr.signals.robust import MAD_TO_SIGMA
 
 HISTORY = 100  # readings that an estimate rests on
 _ENOUGH = 10  # readings before an estimate may replace a declared sigma
 _FIRST_GUESS = 0.01  # share of a lone reading, which shows no noise yet
-MAD_TO_SIGMA = 1.4826
 
 
 class SensorNoise:
