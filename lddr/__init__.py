@@ -6,7 +6,12 @@ from typing import TYPE_CHECKING, Any
 from lddr.errors import CheckpointError, DataError, LddrError, LddrWarning, ModelError, OptionError
 
 if TYPE_CHECKING:
+    from lddr.analysis.calibrate import calibrate
+    from lddr.analysis.identify import identify
+    from lddr.analysis.screen import screen
     from lddr.analysis.simulate import simulate
+    from lddr.analysis.steady import SteadyMonitor, steady
+    from lddr.api.prefilter import prefilter
     from lddr.api.reconciler import Reconciler, Step, reconcile
     from lddr.api.result import Result
     from lddr.faults.fault import Fault
@@ -27,11 +32,17 @@ __all__ = [
     "OptionError",
     "Reconciler",
     "Result",
+    "SteadyMonitor",
     "Step",
+    "calibrate",
+    "identify",
     "load_model",
+    "prefilter",
     "read_table",
     "reconcile",
+    "screen",
     "simulate",
+    "steady",
 ]
 
 # Names load on first use, so that the command line starts without pandas or numba.
@@ -40,6 +51,7 @@ _HOMES = {
     "Model": "model.plant",
     "Reconciler": "api.reconciler",
     "Result": "api.result",
+    "SteadyMonitor": "analysis.steady",
     "Step": "api.reconciler",
     "calibrate": "analysis.calibrate",
     "check": "analysis.check",

@@ -1,0 +1,93 @@
+"""The wavelet prefilter on its own, with no model."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lddr.arrays import Floats, State
+from lddr.errors import DataError, OptionError, nearest
+from lddr.methods.engine import copy_state
+from lddr.wavelets.multiscale import MultiscalePrefilter
+from lddr.wavelets.published import PublishedPrefilter
+
+METHODS: dict[str, Any] = {"auto": MultiscalePrefilter, "huang-luo": PublishedPrefilter}
+
+LONGEST_FILLED_GAP = 32  # rows. Past that a sensor is out, and its last value would only mislead
+
+
+def prefilter(data: Any, method: str = "auto", **options: Any) -> Any:
+    """Remove noise and outliers from each column of an array, Series or DataFrame, and return the same kind.
+
+    Rows count as evenly spaced, and each output uses its own row and earlier ones. A blank gets the latest output.
+    "auto" takes `patience`, the longest patch of outliers to remove. "huang-luo" takes `wavelet`, `window`,
+    `translations` and `max_level`.
+    """
+    readings = _as_numbers(data)
+    columns = readings if readings.ndim == 2 else readings[:, None]
+    values = Prefilter(columns.shape[1], method, **options).process(columns).reshape(readings.shape)
+    if isinstance(data, pd.DataFrame):
+        return pd.DataFrame(values, data.index, data.columns)
+    return pd.Series(values, data.index, name=data.name) if isinstance(data, pd.Series) else values
+
+
+class Prefilter:
+    """Filters `count` signals block by block. The answer does not depend on where the blocks are cut."""
+
+    def __init__(self, count: int, method: str = "auto", **options: Any) -> None:
+        if method not in METHODS:
+            hint = nearest(str(method), METHODS) or f" Use {' or '.join(METHODS)}."
+            raise OptionError(f"There is no prefilter {method!r}.{hint}")
+        allowed = list(inspect.signature(METHODS[method]).parameters)[1:]
+        for option in options.keys() - allowed:
+            raise OptionError(f"The prefilter {method!r} has no option {option!r}. It takes {', '.join(allowed)}.")
+        self._filter = METHODS[method](count, **options)
+        self._latest, self._age = np.full(count, np.nan), np.zeros(count, dtype=np.int64)
+
+    def get_state(self) -> State:
+        return self._filter.get_state() | {"latest": self._latest, "age": self._age}
+
+    def set_state(self, state: State) -> None:
+        copy_state(state, self.get_state())
+
+    def process(self, readings: Floats) -> Floats:
+        """Filter `readings` (rows, count), in which NaN and infinities are blanks."""
+        if readings.ndim != 2 or readings.shape[1] != len(self._latest):
+            raise DataError(f"The readings have the shape {readings.shape}. Give rows of {len(self._latest)} values.")
+        readings = np.ascontiguousarray(np.where(np.isfinite(readings), readings, np.nan), dtype=float)
+        values = self._filter.process(readings)
+        for column, series in enumerate(values.T if len(values) else ()):
+            self._fill_blanks(column, series)
+        return values
+
+    def _fill_blanks(self, column: int, series: Floats) -> None:
+        rows = np.arange(len(series))
+        source = np.maximum.accumulate(np.where(np.isnan(series), -1 - self._age[column], rows))
+        series[:] = np.where(source >= 0, series[np.maximum(source, 0)], self._latest[column])
+        self._latest[column], self._age[column] = series[-1], rows[-1] - source[-1]
+        series[rows - source > LONGEST_FILLED_GAP] = np.nan
+
+
+def _as_numbers(data: Any) -> Floats:
+    if isinstance(data, pd.DataFrame):
+        columns = [_column(series) for _, series in data.items()]
+        return np.array(columns, dtype=float).reshape(data.shape[::-1]).T
+    if isinstance(data, pd.Series):
+        return _column(data)
+    try:
+        readings = np.ma.filled(np.ma.asarray(data).astype(float, casting="same_kind"), np.nan)
+    except (TypeError, ValueError):
+        readings = np.array(np.nan)
+    if readings.ndim not in (1, 2):
+        raise DataError("The data should be real numbers: one signal, or a table with one column a signal.")
+    return readings
+
+
+def _column(series: pd.Series) -> Floats:
+    """Text such as "Bad Input" is a blank, but a column with no number in it is not a signal."""
+    if series.dtype.kind not in "mMc":
+        numbers = pd.to_numeric(series, errors="coerce")
+        if numbers.notna().any() or series.isna().all():
+            return numbers.to_numpy(dtype=float, na_value=np.nan)
+    raise DataError(f"The column {series.name!r} holds no readings. Drop it, or make it the index if it is the time.")

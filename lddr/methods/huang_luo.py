@@ -1,0 +1,50 @@
+"""`huang-luo`: the pipeline of Huang and Luo, Ind. Eng. Chem. Res. 46 (2007) 8746."""
+
+import numpy as np
+
+from lddr.arrays import Floats, State
+from lddr.faults.rules import RuleMonitor
+from lddr.faults.windowed import columns_of_tests
+from lddr.kalman.constrained import ConstrainedFilter
+from lddr.kalman.pace import Pace
+from lddr.methods.engine import Engine, Output, prefixed
+from lddr.model.plant import Model
+from lddr.model.structure import classify
+from lddr.signals.noise import SensorNoise
+from lddr.wavelets.published import PublishedPrefilter
+
+# The prefilter counts readings, not time, so after a gap of so many usual intervals its windows start again.
+_GAP = 5
+# The paper estimates every sigma. Readings that show less noise than this share of the declared one are not believed.
+_LEAST_OF_DECLARED = 0.5
+
+
+class HuangLuo(Engine):
+    """The prefilter's outputs are the Kalman filter's measurements. Q holds their variances, and R the readings'."""
+
+    def __init__(
+        self, model: Model, *, wavelet: str = "db6", window: int = 36, translations: int = 12, max_level: int = 4
+    ) -> None:
+        super().__init__(model)
+        self.prefilter = PublishedPrefilter(
+            len(model.variables), wavelet=wavelet, window=window, translations=translations, max_level=max_level
+        )
+        self.pace, self.noise = Pace(), SensorNoise(model)
+        self.filter, self.monitor = ConstrainedFilter(model, hold_inputs=True), RuleMonitor(model)
+        self.test_columns = columns_of_tests(model)
+
+    def get_state(self) -> State:
+        state = self.pace.get_state() | self.prefilter.get_state() | prefixed("noise", self.noise.get_state())
+        return state | prefixed("filter", self.filter.get_state()) | prefixed("monitor", self.monitor.get_state())
+
+    def process(self, times: Floats, readings: Floats) -> Output:
+        intervals, declared = self.pace.process(times), self.noise.process(times, readings)
+        filtered = self.prefilter.analyse(readings, restarts=intervals.length > _GAP * intervals.usual)
+        passes = np.isnan(filtered.sigma) | (declared == 0)  # while its window fills, and when it is exact
+        values = np.where(passes, readings, filtered.values)
+        sigmas = np.where(passes, declared, np.maximum(filtered.sigma, _LEAST_OF_DECLARED * declared))
+        estimates, std = self.filter.process(intervals, values, sigmas, filtered.gain)
+        return Output(estimates, std, *self.monitor.process(times, intervals.length, estimates, readings, sigmas))
+
+    def notes(self) -> list[str]:
+        return classify(self.model.linear, self.model.measured).notes(self.model.names)
