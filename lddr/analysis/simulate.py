@@ -1,11 +1,13 @@
 """A built-in plant's readings and truth, with chosen faults."""
 
 import math
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import import_module
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ import pandas as pd
 from lddr.analysis.injection import FaultSource, Injected, parse_fault, spoil_sensors
 from lddr.arrays import Floats
 from lddr.errors import OptionError, nearest
+from lddr.io.atomic import atomic_path
+from lddr.io.writing import write_table
 from lddr.model.loading import built_in_plants, parse_model
 from lddr.model.plant import Model
 from lddr.systems.tank_network import connected_network
@@ -21,6 +25,8 @@ from lddr.systems.tank_network import connected_network
 MOST_TANKS = 10_000
 MOST_READINGS = 200_000_000
 _SPIKE_SIGMAS = (5, 15)
+_FILES = ("model.toml", "data.csv", "truth.csv")
+_MARK = b"# Simulated by lddr, which may write this folder's model.toml, data.csv and truth.csv again.\n"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +40,21 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.model.source}: {len(self.readings)} rows, {len(self.faults)} faults>"
+
+    def save(self, folder: str | os.PathLike[str], force: bool = False) -> None:
+        """Write model.toml, data.csv and truth.csv. Without `force`, only an earlier simulation's are replaced."""
+        model, data, truth = paths = [Path(folder, name) for name in _FILES]
+        taken = next((path for path in paths if path.exists()), None)
+        if taken and not force and not (model.is_file() and model.read_bytes().startswith(_MARK)):
+            raise OptionError(f"{taken}: this is not from a simulation, and would be lost. Choose another folder.")
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise OptionError(f"{folder}: cannot be made a folder ({error.strerror}). Choose another.") from None
+        with atomic_path(model) as draft:
+            draft.write_bytes(_MARK + self.model.text.encode())
+        write_table(self.readings, data)
+        write_table(self.truth, truth)
 
 
 def simulate(
