@@ -22,7 +22,7 @@ _TESTS = {
     "steady": ("Steady state", "1 where the method took the plant to be at rest."),
     "solver": ("Solver", "1 where no solution was found, and the row was left blank."),
 }
-_KEY = (("reading", "Reading"), ("estimate", "Estimate"), ("band", "95% band"))
+_KEY = (("reading", "Reading"), ("estimate", "Estimate"), ("band", "95% band"), ("off", "Off the scale"))
 
 
 def variables_section(digest: Digest, marks: Marks) -> Content:
@@ -44,7 +44,7 @@ def variables_section(digest: Digest, marks: Marks) -> Content:
         for i in order
     )
     gallery = long_list(tag("div", figures, class_="gallery"), len(order), 16, "variables")
-    return tag("p", key, " ".join(filter(None, notes)), class_="note"), gallery
+    return tag("p", " ".join(filter(None, notes)), class_="note"), tag("p", key, class_="note"), gallery
 
 
 def tests_section(digest: Digest, marks: Marks) -> Content:

@@ -22,6 +22,8 @@ def findings(digest: Digest, marks: Marks, notes: list[str]) -> Content:
     groups = _grouped(digest)
     cards = (_card(events, digest, marks, number < _MOST_CHARTS) for number, events in enumerate(groups))
     caveats = [*_caveats(digest), *digest.warnings, *notes]
+    if any(fault.size_std > 0 for fault in digest.faults):
+        caveats.append("Each ± is a 95% margin. An amount is the latest size times the time that the fault has lasted.")
     return (
         _verdict(digest, groups),
         long_list(cards, len(groups), _CARDS_AT_FIRST, "findings"),

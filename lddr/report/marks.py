@@ -31,7 +31,8 @@ class Marks:
             for rank, (kind, location) in enumerate([(fault.kind, fault.location), *fault.alternatives]):
                 word = "gain" if kind == "leak" and not rank and fault.size < 0 else kind
                 doubtful = fault.alternatives and kind != "imbalance"
-                text = f"{'' if fault.end is None else 'past '}{word}{'?' if doubtful else ''}".capitalize()
+                tense = "" if fault.end is None else "was " if kind == "stuck" else "past "
+                text = f"{tense}{word}{'?' if doubtful else ''}".capitalize()
                 tone = "past" if fault.end is not None else "suspect" if rank else "fault"
                 self.events.setdefault(self.place(kind, location), []).append((fault, Mark(tone, text)))
         self._worst = {

@@ -38,7 +38,7 @@ class Peaks:
     def _fill(self, times: Floats, values: Floats) -> None:
         """Take whole buckets, or part of one."""
         width = min(self.width, len(times))
-        buckets = values.reshape(len(values), -1, width)
+        buckets = values.reshape(len(values), len(times) // width, width)
         rows = buckets.argmax(axis=2) + np.arange(0, len(times), width)
         peaks = np.take_along_axis(values, rows, axis=1)
         place = np.s_[:, self.rows // self.width : self.rows // self.width + buckets.shape[1]]

@@ -68,7 +68,8 @@ class Timeline:
         span = {"range": [self.at(self.first), self.at(self.last)]} if self.last > self.first else {}
         if not self.has_dates:
             return span | {"type": "linear", "ticksuffix": f" {self.time_unit}", "hoverformat": ".9~g"}
-        return span | {"type": "date", "tickformatstops": _DATE_FORMATS, "hoverformat": "%Y-%m-%d %H:%M:%S"}
+        hover = "%Y-%m-%d %H:%M:%S" + ".%L" * (self.last - self.first < timedelta(hours=1))
+        return span | {"type": "date", "tickformatstops": _DATE_FORMATS, "hoverformat": hover}
 
     def note(self) -> str:
         return "" if self.offset is None else f"Chart times are in {timezone(self.offset)}."

@@ -17,16 +17,16 @@ Spec = dict[str, Any]
 BLUE, GREY, RED = "#1763a6", "#a3adb8", "#b9281e"
 _BAND = "rgba(23,99,166,0.22)"
 _SHADES = {"fault": "rgba(185,40,30,0.09)", "suspect": "rgba(230,150,0,0.12)", "past": "rgba(106,76,156,0.11)"}
-_AXIS = {"gridcolor": "#edf0f4", "zeroline": False, "automargin": True}
+_AXIS = {"gridcolor": "#edf0f4", "zeroline": False, "automargin": True, "ticklabelstandoff": 4}
 _MOST_SHADES = 60
 
 
 def trend_figure(trend: Trend, timeline: Timeline, events: Iterable[tuple[Fault, Mark]], height: int = 200) -> Spec:
     times, values = trend.readings
     # The extremes of wide buckets would make two rows of dots; a line through them fills the space between.
-    readings = _line if trend.rows_a_bucket > 4 else _dots
-    data = [*readings(trend.readings, timeline, "Reading", GREY), *_band(trend, timeline)]
-    data += _line(trend.estimates, timeline, "Estimate", BLUE, width=1.5 if trend.rows_a_bucket <= 4 else 1.1)
+    readings, grey = (_line, "#b9c1ca") if trend.rows_a_bucket > 4 else (_dots, GREY)
+    data = [*readings(trend.readings, timeline, "Reading", grey), *_band(trend, timeline)]
+    data += _line(trend.estimates, timeline, "Estimate", BLUE, width=1.3)
     frame = house_style(timeline, height) | {"shapes": _shades(events, timeline)}
     if view := _view(trend):
         low, high = view
