@@ -1,0 +1,179 @@
+"""From a message, in CSV or JSON, to the readings in it."""
+
+import json
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from functools import lru_cache
+from typing import Any
+
+from lddr.errors import DataError, listing, nearest
+from lddr.io.options import TableOptions
+from lddr.live.csv_lines import CsvLines
+from lddr.live.messages import MOST_BYTES, Malformed, Message, Stamp, Update, excerpt
+from lddr.live.sensors import Sensors
+from lddr.live.shapes import Shape, shape_of
+from lddr.live.stamps import OtherKind, Timeline
+from lddr.live.tally import Skip, Tally
+from lddr.live.values import Values, as_number
+
+_BURST = 0.5  # seconds within which readings that carry no time count as one row
+
+
+class Decoder:
+    def __init__(self, sensors: Sensors, timeline: Timeline, options: TableOptions, tally: Tally) -> None:
+        self.sensors, self.timeline, self.options, self.tally = sensors, timeline, options, tally
+        self.lines = CsvLines(options, self._read_header)
+        self.values = Values(options, tally)
+        self.other_kinds = 0  # messages in a row whose time was of another kind than the stream's
+        self._shape = lru_cache(maxsize=64)(lambda keys, width: shape_of(keys, sensors, options))
+        self._burst = 0.0, set[int]()
+
+    def decode(self, message: Message) -> Iterator[Update]:
+        try:
+            parts, is_csv = self._parts(message)
+        except Malformed as error:
+            self._malformed(message, error)
+            return
+        for fields in parts:
+            try:
+                if update := self._update(fields, message, is_csv):
+                    self.other_kinds = 0
+                    yield update
+            except Malformed as error:
+                if not (is_csv and self._is_new_header(message)):
+                    self._malformed(message, error)
+
+    def _parts(self, message: Message) -> tuple[list[Any], bool]:
+        if isinstance(message.payload, dict):
+            return [message.payload], False
+        text = _text(message.payload)
+        if text.startswith(("{", "[")):
+            try:
+                parsed = json.loads(text)
+            except (ValueError, RecursionError):
+                raise Malformed(f"{excerpt(text)} is not valid JSON.") from None
+            return parsed if isinstance(parsed, list) else [parsed], False
+        if not text:
+            return [], False
+        if message.topic is not None:
+            return [{self.options.value_column or "value": {"true": 1, "false": 0}.get(text, text.strip('"'))}], False
+        try:
+            fields = self.lines.fields(_text(message.payload, strip="\r\n"))
+        except Malformed:
+            if not (self.lines.header and self._is_new_header(message)):
+                raise
+            fields = None
+        return [fields] if fields else [], True
+
+    def _update(self, fields: Any, message: Message, is_csv: bool) -> Update | None:
+        if not isinstance(fields, dict):
+            raise Malformed(f"{excerpt(fields)} is not a JSON object.")
+        if isinstance(fields.get("values"), dict):
+            fields = {key: value for key, value in fields.items() if key != "values"} | fields["values"]
+        shape = self._shape(tuple(fields), self.sensors.width)
+        if shape.time is None and message.arrived is None:
+            raise Malformed(f"{excerpt(message.payload)} has no time. Name its field with --time-column.")
+        if shape.value:
+            tag = self._tag(fields.get(shape.tag), message)
+            column = self.sensors.find_or_learn(tag)
+            raw = {} if column is None else {column: fields[shape.value]}
+            if column is None:
+                self._unknown(tag)
+        else:
+            raw = self._row(fields, shape)
+        if not raw:
+            return None
+        stamp = self.timeline.read(fields[shape.time]) if shape.time is not None else self._arrival(message, raw)
+        if stamp is None:
+            return None
+        tags, quality, semicolons = self.sensors.tags, fields.get(shape.quality), is_csv and self.lines.delimiter == ";"
+        return Update(stamp, {at: self.values.read(tags[at], value, quality, semicolons) for at, value in raw.items()})
+
+    def _row(self, fields: dict[str, Any], shape: Shape) -> dict[int, Any]:
+        raw = {column: fields[key] for key, column in shape.columns.items()}
+        if self.sensors.learned:
+            for key in shape.others:
+                value = fields[key].get("value") if isinstance(fields[key], dict) else fields[key]
+                if math.isfinite(as_number(value)):
+                    column = self.sensors.find_or_learn(key)
+                    if column is None:
+                        self._unknown(key)
+                    else:
+                        raw[column] = fields[key]
+        elif not raw and shape.others:
+            self._unknown(shape.others[0])
+        if not shape.columns and not shape.others:
+            raise Malformed(f"{excerpt(fields)} has no reading.")
+        return raw
+
+    def _tag(self, named: Any, message: Message) -> str:
+        """The one in the message, else its topic or as much of the topic's end as names a sensor."""
+        if isinstance(named, str | int):
+            return str(named).strip()
+        if message.topic is None:
+            raise Malformed(f"{excerpt(message.payload)} has a value but no tag. Name its field with --tag-column.")
+        return self.sensors.tag_in_topic(message.topic)
+
+    def _arrival(self, message: Message, raw: dict[int, Any]) -> Stamp | None:
+        if message.retained or message.arrived is None:
+            self.tally.skip(Skip.LATE, f"{excerpt(message.topic)} was retained by the broker, and has no time.")
+            return None
+        self.tally.tell_once("Messages with no time are stamped on arrival. If they have one, give --time-column.")
+        start, columns = self._burst
+        if not 0 <= message.arrived - start < _BURST or not columns.isdisjoint(raw):
+            self._burst = start, columns = message.arrived, set()
+        columns.update(raw)
+        return self.timeline.read(datetime.fromtimestamp(start, UTC))
+
+    def _read_header(self, cells: list[str], first: bool) -> list[str] | None:
+        shape = shape_of(cells, self.sensors, self.options)
+        if shape.time is None:  # then the first column holds the times, whatever its name
+            named = shape.value or shape.columns or self.sensors.learning
+            is_text = all(math.isnan(as_number(cell, True)) for cell in shape.others)
+            if not (named and is_text if first else cells[1:] == self.lines.header[1:]):
+                return None
+            if self.options.time_column:
+                raise DataError(f"standard input: no column {self.options.time_column!r} among {listing(cells)}.")
+            cells = ["time", *cells[1:]]
+            shape = shape_of(cells, self.sensors, self.options)
+        if not shape.value:
+            self._check_columns([cell for cell in cells if cell != shape.time], first)
+        return cells
+
+    def _check_columns(self, tags: list[str], first: bool) -> None:
+        for tag in tags:
+            self.sensors.find_or_learn(tag)
+        self.sensors.learning = False
+        try:
+            self.sensors.require(tags, "standard input")
+        except DataError as error:
+            if first:
+                raise
+            self.tally.tell(f"Warning: a new header in {error}")
+
+    def _is_new_header(self, message: Message) -> bool:
+        try:
+            self.lines.adopt_header(_text(message.payload, strip="\r\n"))
+        except Malformed:
+            return False
+        return True
+
+    def _unknown(self, tag: str) -> None:
+        hint = " Name every tag with --tag." if self.sensors.learned else ""
+        if not hint and not self.tally.skipped[Skip.UNKNOWN_TAG]:  # finding the nearest is slow
+            hint = nearest(tag[:100], self.sensors.tags.values())
+        self.tally.skip(Skip.UNKNOWN_TAG, f"{excerpt(tag)} is none of the sensors.{hint}")
+
+    def _malformed(self, message: Message, error: Malformed) -> None:
+        self.other_kinds += isinstance(error, OtherKind)
+        self.tally.skip(Skip.MALFORMED, f"on {excerpt(message.topic)}, {error}" if message.topic else str(error))
+
+
+def _text(payload: bytes, strip: str | None = None) -> str:
+    if len(payload) > MOST_BYTES:
+        raise Malformed(f"{excerpt(payload)} is longer than {MOST_BYTES:,} bytes.")
+    try:
+        return payload.decode().removeprefix("\ufeff").strip(strip)
+    except UnicodeDecodeError:
+        return payload.decode("cp1252", errors="replace").strip(strip)

@@ -1,0 +1,128 @@
+"""From messages to rows: decode them, doubt their times, gather their readings."""
+
+import math
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+from functools import cache
+from typing import Any
+
+from lddr.errors import listing
+from lddr.io.options import TableOptions
+from lddr.io.tags import fold_tag
+from lddr.live.decoding import Decoder
+from lddr.live.gate import Gate
+from lddr.live.gathering import Gatherer
+from lddr.live.messages import Message, Update
+from lddr.live.sensors import Sensors
+from lddr.live.stamps import Timeline
+from lddr.live.tally import Tally
+
+_FIRST_ROW_WAIT = 1.0  # seconds for which the first stamps wait for others to judge them by
+_ROWS_BEFORE_ADVICE = 50
+_OTHER_KINDS = 3  # in a row, after which it was the first time that was wrong
+
+
+class Intake:
+    """Which rows come out depends on the order of the messages alone, unless one waits longer than `wait` seconds."""
+
+    def __init__(
+        self, sensors: Sensors, options: TableOptions, wait: float, tally: Tally, on_false_start: Callable[[], None]
+    ) -> None:
+        self.sensors, self.options, self.wait, self.tally = sensors, options, wait, tally
+        self.timeline = Timeline(sensors.model.time_unit if sensors.model else "s", options)
+        self.decoder = Decoder(sensors, self.timeline, options, tally)
+        self.gate = Gate(self.timeline, tally, self._start_again)
+        self.gatherer = Gatherer(sensors, self.timeline, tally, cache(self._is_held))
+        self.now = 0.0  # seconds spent listening
+        self._on_false_start = on_false_start
+        self._held_since = 0.0
+        self._rows = self._readings = 0
+
+    def take(self, message: Message) -> list[Update]:
+        """The rows that this message completes."""
+        rows = []
+        for update in self.decoder.decode(message):
+            if message.retained and message.topic is None:
+                self.gatherer.keep_standing(update)
+                continue
+            if not self.gate.held:
+                self._held_since = self.now
+            rows += self._gather(self.gate.admit(update))
+        if self.decoder.other_kinds >= _OTHER_KINDS and self.gate.young:
+            self.tally.tell("The first time was of another kind than those after it. The stream starts again.")
+            self.timeline.kind, self.decoder.other_kinds = None, 0
+            self.gate.reset()
+            self._start_again()
+            return self.take(message)
+        return rows
+
+    def listened(self, seconds: float) -> list[Update]:
+        """The rows that have now waited long enough."""
+        self.now += seconds
+        patience = self.wait if self.sensors.learning else min(self.wait, _FIRST_ROW_WAIT)
+        rows = []
+        if self.gate.young and self.gate.held and self.now - self._held_since > patience:
+            rows = self._gather(self.gate.release())
+        return rows + self._watched(self.gatherer.close(self.now - self.wait - self.timeline.step))
+
+    def finish(self, resumable: bool) -> list[Update]:
+        """The last rows, complete or not."""
+        rows = self._gather(self.gate.finish(resumable)) + self._watched(self.gatherer.close(math.inf))
+        if 0 < self._rows < _ROWS_BEFORE_ADVICE:
+            self._advise()
+        return rows
+
+    def latest_label(self) -> Any:
+        """That of the latest row; None before the first."""
+        return None if self.gatherer.closed == -math.inf else self.timeline.label(self.gatherer.closed)
+
+    def start_after(self, label: Any) -> None:
+        """Skip everything up to a time that was reconciled elsewhere."""
+        self.gate.newest = self.gatherer.closed = self.timeline.adopt(label)
+        self.gate.steps.extend([math.inf, math.inf])
+        self.gatherer.seen = dict.fromkeys(self.sensors.tags, self.gatherer.closed)
+
+    def get_state(self) -> dict[str, Any]:
+        return {
+            "times": [self.timeline.kind, self.timeline.offset],
+            "csv": self.decoder.lines.get_state(),
+            "gate": self.gate.get_state(),
+            "rows": self.gatherer.get_state(),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.timeline.kind, self.timeline.offset = state["times"]
+        self.decoder.lines.set_state(state["csv"])
+        self.gate.set_state(state["gate"])
+        self.gatherer.set_state(state["rows"])
+
+    def _gather(self, updates: list[Update]) -> list[Update]:
+        for update in updates:
+            self.gatherer.add(update, self.now)
+        self._readings += sum(len(update.values) for update in updates)
+        return self._watched(self.gatherer.close())
+
+    def _watched(self, rows: list[Update]) -> list[Update]:
+        self._rows += len(rows)
+        if self._rows - len(rows) < _ROWS_BEFORE_ADVICE <= self._rows:
+            self._advise()
+        return rows
+
+    def _advise(self) -> None:
+        """Name the mistakes of setting up that no single message shows."""
+        sensors, known = self.sensors, self.gatherer.seen.keys() | self.gatherer.standing.keys()
+        if silent := [repr(tag) for at, tag in sensors.tags.items() if at not in known and at not in sensors.ignored]:
+            self.tally.tell(f"Warning: no reading so far of {listing(silent)}. Check the tags.")
+        if 2 * self._readings < self._rows * len(self.gatherer.seen) and not self.timeline.step:
+            self.tally.tell("Warning: the tags are stamped at different moments. Gather them with --resample STEP.")
+        if self.timeline.kind == "number" and self.gatherer.closed > 1e11 and self.timeline.time_unit != "ms":
+            self.tally.tell("Warning: the times look like milliseconds since 1970. If so, give --time-format unix-ms.")
+
+    def _is_held(self, column: int) -> bool:
+        names = [self.sensors.tags[column], *([self.sensors.model.names[column]] if self.sensors.model else [])]
+        patterns = [fold_tag(pattern).replace("[", "[[]") for pattern in self.options.on_change]
+        return any(fnmatchcase(fold_tag(name), pattern) for name in names for pattern in patterns)
+
+    def _start_again(self) -> None:
+        self.gatherer.reset()
+        self._on_false_start()

@@ -1,0 +1,142 @@
+"""Turn the places that the user named into a source, sinks and a way in for commands."""
+
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lddr.errors import OptionError, import_extra
+from lddr.io.options import TableOptions
+from lddr.io.writing import check_outputs
+from lddr.live.addresses import Address, parse_address
+from lddr.live.mqtt import MqttSink, MqttSource, OrderTopic, plain_topic
+from lddr.live.mqtt_link import MqttSettings
+from lddr.live.orders import OrderFile, Orders
+from lddr.live.sensors import Sensors
+from lddr.live.settings import Settings
+from lddr.live.sinks import GrowingFile, Piped, Sink
+from lddr.live.sources import Source, StandardInput
+from lddr.live.spelling import Csv, JsonLines, Spelling
+from lddr.live.tally import Tally
+
+_WHOLE_FILE_SUFFIXES = (".gz", ".json", ".parquet", ".pq", ".xlsx")
+
+
+class Places:
+    """Making one checks the settings, and touches nothing."""
+
+    def __init__(self, settings: Settings, tally: Tally) -> None:
+        self.settings, self.tally = settings, tally
+        self.origin = parse_address(settings.source, "--from")
+        if not self.origin and settings.source != "-":
+            raise OptionError("--from takes mqtt://, mqtts:// or opc.tcp://. Send a file to standard input with <.")
+        self.output = _broker(settings.output, "-o")
+        self.events = _broker(settings.events, "--events")
+        self.commands = _broker(settings.commands, "--commands")
+        if self.output:
+            self.events = self.events or (
+                None if settings.events or not settings.model else _under(self.output, "events")
+            )
+            self.output = _under(self.output, "estimates")
+        self._check_flags()
+        self._check_files()
+
+    @property
+    def reads_opcua(self) -> bool:
+        return bool(self.origin and not self.origin.is_mqtt)
+
+    def reading(self) -> TableOptions:
+        if not self.reads_opcua:
+            return self.settings.reading
+        # A server gives typed values, and only when they change.
+        given = self.settings.reading
+        return replace(given, on_change=("*",), time_column="time", tag_column="tag", value_column="value")
+
+    def source(self, sensors: Sensors, identity: str) -> Source:
+        if not self.origin:
+            return StandardInput()
+        if self.origin.is_mqtt:
+            own = [a.path for a in (self.output, self.events, self.commands) if a and a.port == self.origin.port]
+            return MqttSource(self.origin, self._mqtt(identity), self.tally, own)
+        import_extra("asyncua", "opcua", "OPC UA")
+        from lddr.live.opcua import OpcUaSource
+
+        return OpcUaSource(self.origin, sensors, self.settings.nodes, self.settings.opcua_certificates, self.tally)
+
+    def sinks(self, identity: str) -> dict[str, Sink]:
+        sinks = {"estimates": self._sink(self.output or self.settings.output, "estimates", identity)}
+        if events := self.events or self.settings.events:
+            sinks["events"] = self._sink(events, "events", identity)
+        return sinks
+
+    def orders(self, identity: str, state: dict[str, Any] | None) -> Orders | None:
+        if self.commands:
+            return OrderTopic(self.commands, self._mqtt(identity), self.tally)
+        return OrderFile(self.settings.commands, state) if self.settings.commands else None
+
+    def _sink(self, place: Address | str, role: str, identity: str) -> Sink:
+        if isinstance(place, Address):
+            return MqttSink(
+                place, role, self._mqtt(identity), self.tally, self.settings.per_tag and role == "estimates"
+            )
+        path = Path(place)
+        if place == "-" or place.startswith("/dev/std") or (path.exists() and not (path.is_file() or path.is_dir())):
+            return Piped(self._spelling(place), place)
+        return GrowingFile(self._spelling(place), place, self.settings.checkpoint, self.tally)
+
+    def _spelling(self, place: str) -> Spelling:
+        suffix = Path(place).suffix.lower()
+        if suffix in (".csv", ".tsv"):
+            return Csv("," if suffix == ".csv" else "\t")
+        return JsonLines() if self.settings.json or suffix in (".jsonl", ".ndjson") else Csv()
+
+    def _mqtt(self, identity: str) -> MqttSettings:
+        given = self.settings
+        return MqttSettings(
+            given.client_id or identity, bool(given.checkpoint), given.mqtt_certificates, given.mqtt_version
+        )
+
+    def _check_flags(self) -> None:
+        given = self.settings
+        schemes = {address.scheme for address in (self.origin, self.output, self.events, self.commands) if address}
+        with_model = given.events or given.commands or given.out_of_service
+        mistakes = {
+            "--wait is a number of seconds, 0 or more.": not given.wait >= 0,
+            "--mqtt-version is 5 or 3.1.1.": given.mqtt_version not in ("5", "3.1.1"),
+            "--events, --commands and --out-of-service need a MODEL.": with_model and not given.model,
+            "--tag is for a stream with no model. A model names its own tags.": given.tags and given.model,
+            "Estimates and events can share standard output only as --json.": given.output == given.events == "-"
+            and not given.json,
+            "--per-tag needs -o mqtt://HOST/TOPIC.": given.per_tag and not self.output,
+            "MQTT certificates need an address that starts with mqtts://.": any(given.mqtt_certificates)
+            and "mqtts" not in schemes,
+            "--mqtt-key needs --mqtt-cert.": given.mqtt_certificates.key and not given.mqtt_certificates.own,
+            "--node and the OPC UA certificates need --from opc.tcp://HOST.": not self.reads_opcua
+            and (given.nodes or any(given.opcua_certificates)),
+        }
+        for message, made in mistakes.items():
+            if made:
+                raise OptionError(message)
+
+    def _check_files(self) -> None:
+        given = self.settings
+        files = [place for place in (given.output, given.events) if place and place != "-" and "://" not in place]
+        for file in files:
+            if Path(file).suffix.lower() in _WHOLE_FILE_SUFFIXES:
+                raise OptionError(f"{file}: a stream adds a line at a time. End the name in .csv, .tsv or .jsonl.")
+        check_outputs([*files, given.checkpoint, None if self.commands else given.commands], [given.model])
+        for file in filter(os.path.isfile, files if not self.origin else ()):
+            if os.path.samestat(os.fstat(sys.stdin.fileno()), Path(file).stat()):
+                raise OptionError(f"{file}: this is also the input, which would be lost. Choose another name.")
+
+
+def _broker(text: str | None, flag: str) -> Address | None:
+    address = parse_address(text, flag)
+    if address and not address.is_mqtt:
+        raise OptionError(f"{flag}: lddr only takes readings from OPC UA. Give a file or an MQTT topic.")
+    return address._replace(path=plain_topic(address, flag)) if address else None
+
+
+def _under(address: Address, level: str) -> Address:
+    return address._replace(path=f"{address.path}/{level}")

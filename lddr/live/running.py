@@ -1,0 +1,94 @@
+"""Put a stream together, afresh or from its checkpoint, and run it."""
+
+import secrets
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from lddr.api.pipeline import Pipeline
+from lddr.errors import CheckpointError, DataError, ModelError
+from lddr.live import events
+from lddr.live.intake import Intake
+from lddr.live.orders import Order
+from lddr.live.places import Places
+from lddr.live.sensors import Sensors
+from lddr.live.settings import Settings
+from lddr.live.store import Saved, Store
+from lddr.live.stream import Stream
+from lddr.live.tally import Skip, Tally
+from lddr.live.workers import Prefiltering, Reconciling, Worker
+from lddr.model.loading import load_model
+
+
+def run_stream(settings: Settings, tell: Callable[[str], None], asked_to_stop: Callable[[], bool]) -> Tally:
+    """Until the input ends or `asked_to_stop()`. Notices go to `tell`, from any thread."""
+    tally = Tally(tell)
+    with ExitStack() as cleanup:
+        stream = _assemble(settings, tally, cleanup)
+        stream.asked_to_stop = asked_to_stop
+        _pass_on_notes(stream.worker, tally)
+        stream.run()
+    _pass_on_notes(stream.worker, tally)
+    unusable = tally.skipped[Skip.MALFORMED] + tally.skipped[Skip.UNKNOWN_TAG]
+    if unusable and not asked_to_stop() and stream.intake.gate.newest is None:
+        raise DataError(f"{stream.source.name}: no line could be used. docs/live.md shows the forms of a message.")
+    return tally
+
+
+def _assemble(settings: Settings, tally: Tally, cleanup: ExitStack) -> Stream:
+    places = Places(settings, tally)
+    sensors = Sensors(load_model(settings.model) if settings.model else None, settings.tags)
+    store = cleanup.enter_context(closing(Store(settings.checkpoint))) if settings.checkpoint else None
+    saved = store.read() if store else None
+    state = saved.stream if saved else {}
+    identity = state.get("identity") or f"lddr{secrets.token_hex(4)}"
+
+    source = cleanup.enter_context(closing(places.source(sensors, identity)))
+    try:
+        worker = _worker(settings, sensors, saved)
+        intake = Intake(sensors, places.reading(), settings.wait, tally, worker.start_again)
+        if saved:
+            _resume(intake, worker, saved)
+    except (KeyError, TypeError, ValueError, ModelError) as error:
+        if not saved:
+            raise
+        raise CheckpointError(
+            f"{settings.checkpoint}: this is damaged. Restore a copy, or move it away to start afresh."
+        ) from error
+    for sensor in settings.out_of_service:
+        worker.obey(Order("out-of-service", sensor), None)
+
+    orders, sinks = places.orders(identity, state.get("commands")), places.sinks(identity)
+    if orders:
+        cleanup.enter_context(closing(orders))
+    for name, sink in sinks.items():
+        cleanup.enter_context(closing(sink))
+        columns = events.COLUMNS if name == "events" else ["time", *worker.columns()]
+        sink.open(state.get("outputs", {}).get(name), saved.owed.get(name, b"") if saved else b"", columns)
+    if (latest := intake.latest_label()) is not None:
+        tally.tell(f"Resuming from {settings.checkpoint}, after the row of {latest}.")
+    return Stream(source, intake, worker, sinks, tally, store, orders, identity)
+
+
+def _worker(settings: Settings, sensors: Sensors, saved: Saved | None) -> Worker:
+    model, method, options, name = sensors.model, settings.method, settings.options, str(settings.checkpoint)
+    if saved and model:
+        return Reconciling.resume(saved.worker, name, model, method, options, sensors)
+    if saved:
+        return Prefiltering.resume(saved.worker, name, method, options, sensors)
+    return (
+        Reconciling(Pipeline(model, method, options), options, sensors)
+        if model
+        else Prefiltering(method, options, sensors)
+    )
+
+
+def _resume(intake: Intake, worker: Worker, saved: Saved) -> None:
+    if saved.stream:
+        intake.set_state(saved.stream["intake"])
+    elif isinstance(worker, Reconciling) and (clock := worker.pipeline.clock).kind:  # from `Reconciler.save`
+        intake.start_after(clock.label(clock.latest))
+
+
+def _pass_on_notes(worker: Worker, tally: Tally) -> None:
+    for note in worker.notes():
+        tally.tell_once(f"Warning: {note}")

@@ -1,0 +1,69 @@
+"""What every source has: a thread of its own, and a bounded queue to the stream."""
+
+import os
+import queue
+import sys
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from lddr.live.messages import MOST_BYTES, Message
+
+_CHUNK = 65_536
+
+
+class Source(ABC):
+    name: str
+    connected = False  # silence closes rows only while this holds
+
+    def __init__(self, capacity: int) -> None:
+        # Messages; or None, for the end; or an error that ends the stream.
+        self.inbox: queue.Queue[Sequence[Message] | Exception | None] = queue.Queue(capacity)
+        self.closing = threading.Event()
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    def acknowledge(self, receipts: list[Any]) -> None:  # noqa: B027 (only MQTT has receipts)
+        """These messages are safe."""
+
+    def close(self) -> None:
+        self.closing.set()
+
+    def deliver(self, item: Sequence[Message] | Exception | None) -> None:
+        """Wait for room, which slows the sender down."""
+        while not self.closing.is_set():
+            try:
+                return self.inbox.put(item, timeout=0.2)
+            except queue.Full:
+                continue
+        return None
+
+
+class StandardInput(Source):
+    name = "standard input"
+
+    def __init__(self) -> None:
+        super().__init__(capacity=4)
+
+    def start(self) -> None:
+        threading.Thread(target=self._read, args=(sys.stdin.fileno(),), daemon=True).start()
+
+    def _read(self, descriptor: int) -> None:
+        # Not through sys.stdin, whose lock a waiting thread would still hold when Python exits.
+        unfinished = b""
+        try:
+            while not self.closing.is_set() and (chunk := os.read(descriptor, _CHUNK)):
+                self.connected = True
+                *lines, unfinished = (unfinished + chunk).replace(b"\r", b"\n").split(b"\n")
+                unfinished = unfinished[: MOST_BYTES + 1]  # enough to be refused as too long
+                self.deliver([Message(line) for line in lines if line])
+        except OSError as error:
+            self.deliver(error)
+        self.deliver([Message(unfinished, receipt=UNFINISHED)] if unfinished else [])
+        self.deliver(None)
+
+
+# The receipt of a last line without its line end. If the sender was stopped along with the stream, it was cut short.
+UNFINISHED = object()

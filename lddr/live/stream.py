@@ -1,0 +1,156 @@
+"""The loop: take messages, work on rows, save, send, acknowledge. In that order, so a crash loses nothing."""
+
+import queue
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from lddr.errors import DataError, OptionError
+from lddr.live import events
+from lddr.live.events import Event
+from lddr.live.intake import Intake
+from lddr.live.messages import Message, Update
+from lddr.live.orders import Orders, parse_order
+from lddr.live.sinks import Sink
+from lddr.live.sources import UNFINISHED, Source
+from lddr.live.store import Saved, Store
+from lddr.live.tally import Skip, Tally
+from lddr.live.workers import Worker
+
+_TICK = 0.1  # seconds between looks at the clock, the commands and the stop flag
+_LINGER = 0.01  # seconds to wait for the rest of a burst, so that one save covers it
+_TURN = 0.5  # seconds of work between saves, at most
+_LAST_TURN = 2.0
+
+
+@dataclass
+class Stream:
+    source: Source
+    intake: Intake
+    worker: Worker
+    sinks: dict[str, Sink]  # "estimates", and maybe "events"
+    tally: Tally
+    store: Store | None = None
+    orders: Orders | None = None
+    identity: str = ""  # by which a broker knows this stream after a restart
+    asked_to_stop: Callable[[], bool] = lambda: False
+
+    _waiting: deque[Message] = field(default_factory=deque)
+    _receipts: list[Any] = field(default_factory=list)
+    _columns: list[str] = field(default_factory=list)
+    _ended: bool = False
+    _changed: bool = False
+    _owes: bool = False  # the checkpoint holds lines that a restart would send again
+
+    def run(self) -> None:
+        """Until the input ends or the stream is asked to stop."""
+        self._commit()
+        self.source.start()
+        if self.orders:
+            self.orders.start()
+        while not (self.asked_to_stop() or self._ended):
+            if any(sink.is_full() for sink in self.sinks.values()):
+                time.sleep(_TICK)
+            else:
+                self._turn(_TURN, patience=_TICK)
+            for line in self.orders.new_lines() if self.orders else ():
+                self._obey(line)
+            if self._changed or (self._owes and not self._unsent()):
+                self._commit()
+        if not self._ended:
+            self._turn(_LAST_TURN, patience=_LINGER)
+        if not (self.asked_to_stop() and self.store):  # else unfinished rows wait in the checkpoint
+            self._work(self.intake.finish(resumable=bool(self.store)))
+        self._commit()
+        for sink in self.sinks.values():
+            sink.drain()
+        self._save()
+
+    def _commit(self) -> None:
+        self._save()
+        for sink in self.sinks.values():
+            sink.send()
+        self.source.acknowledge(self._receipts)
+        if self.orders:
+            self.orders.acknowledge()
+        self._receipts, self._changed = [], False
+
+    def _save(self) -> None:
+        if not self.store:
+            return
+        saved = {name: sink.save() for name, sink in self.sinks.items()}
+        state = {
+            "identity": self.identity,
+            "intake": self.intake.get_state(),
+            "outputs": {name: state for name, (state, _) in saved.items()},
+            "commands": self.orders.get_state() if self.orders else None,
+        }
+        self.store.write(Saved(self.worker.checkpoint(), state, {name: owed for name, (_, owed) in saved.items()}))
+        self._owes = any(owed and not self.sinks[name].exactly_once for name, (_, owed) in saved.items())
+
+    def _announce(self, news: Sequence[Event]) -> None:
+        for event in news:
+            number = "" if event["id"] is None else f"Fault {event['id']} {event['event']}. "
+            self.tally.tell(f"{number}{event['description']}")
+            if sink := self.sinks.get("events"):
+                sink.add(sink.spelling.event(event), events.COLUMNS)
+
+    def _turn(self, seconds: float, patience: float) -> None:
+        until = time.monotonic() + seconds
+        while time.monotonic() < until and (self._waiting or self._receive(patience)):
+            patience = _LINGER
+            if self._waiting:
+                self._take(self._waiting.popleft())
+
+    def _receive(self, patience: float) -> bool:
+        if self._ended:
+            return False
+        try:
+            item = self.source.inbox.get_nowait()
+        except queue.Empty:
+            began = time.monotonic()
+            try:
+                item = self.source.inbox.get(timeout=patience)
+            except queue.Empty:
+                if self.source.connected:
+                    self._work(self.intake.listened(patience))
+                return False
+            self._work(self.intake.listened(min(patience, time.monotonic() - began)))
+        if isinstance(item, Exception):
+            raise item
+        self._ended = item is None
+        self._waiting.extend(item or ())
+        return not self._ended
+
+    def _take(self, message: Message) -> None:
+        self._changed = True
+        if not (message.receipt is UNFINISHED and self.asked_to_stop()):
+            self._work(self.intake.take(message))
+        if message.receipt is not None:
+            self._receipts.append(message.receipt)
+
+    def _work(self, rows: list[Update]) -> None:
+        sink = self.sinks["estimates"]
+        for stamp, values in rows:
+            self._changed, label = True, self.intake.timeline.label(stamp)
+            try:
+                numbers, news = self.worker.process(label, values)
+            except DataError as error:
+                self.tally.skip(Skip.MALFORMED, str(error))
+                continue
+            self._columns = self._columns or ["time", *self.worker.columns()]
+            sink.add(sink.spelling.row(self._columns, label, numbers), self._columns)
+            self.tally.rows += 1
+            self._announce(news)
+
+    def _obey(self, line: bytes) -> None:
+        self._changed = True
+        try:
+            self._announce(self.worker.obey(parse_order(line), self.intake.latest_label()) if line else ())
+        except OptionError as error:
+            self.tally.tell(f"Command refused: {error}")
+
+    def _unsent(self) -> bool:
+        return any(sink.save()[1] for sink in self.sinks.values() if not sink.exactly_once)
