@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.analysis.calibration import Calibration, to_precision
-from lddr.analysis.fitting.cautions import cautions
+from lddr.analysis.fitting.cautions import cautions, sign_changes
 from lddr.analysis.fitting.estimator import Estimate, Estimator
 from lddr.analysis.fitting.evidence import gather
 from lddr.analysis.fitting.prediction import predict
@@ -42,7 +42,8 @@ def calibrate(
     other = None if validation is None else as_record(validation, model, LEAST_ROWS, "validating")
     check_holdout(holdout)
     estimator = Estimator(model.with_parameters(starts), list(starts))
-    return conclude(record, estimator, estimator.fit(gather(record)), holdout, other)
+    result = conclude(record, estimator, estimator.fit(gather(record)), holdout, other)
+    return replace(result, warnings=[*result.warnings, *sign_changes(result.parameters)])
 
 
 def check_holdout(holdout: float) -> None:

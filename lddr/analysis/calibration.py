@@ -10,6 +10,7 @@ import pandas as pd
 
 from lddr.analysis.fitting.validation import Validation
 from lddr.analysis.model_text import write_text
+from lddr.analysis.text import aligned
 from lddr.model.plant import Model
 
 
@@ -95,9 +96,3 @@ def to_precision(value: float, std: float, extra: int = 0) -> str:
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) + 2 if value and std > 0 else 6
     text = f"{value:.{min(max(digits, 2) + extra, 12)}g}"
     return f"{float(text):.12g}" if 1 < abs(value) < 1e7 else text  # 14070, not 1.407e+04
-
-
-def aligned(rows: list[list[str]]) -> list[str]:
-    """A table as lines: the first column to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]

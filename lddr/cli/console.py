@@ -10,6 +10,11 @@ def tell(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def show(lines: list[str], *outputs: str | None) -> None:
+    """Print findings: on standard error if one of the `outputs` takes standard output."""
+    print(*lines, sep="\n", file=sys.stderr if "-" in outputs else sys.stdout)
+
+
 @contextmanager
 def progress(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """Show a bar on a terminal. Yields a function that takes how much of `total` is done."""

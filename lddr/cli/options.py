@@ -10,6 +10,12 @@ from lddr.errors import OptionError
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or four-tank, cstr, jcstr or separator.")
 ]
+ReportOption = Annotated[
+    str | None, typer.Option("--report", metavar="FILE", help="The findings with plots, as one HTML file.")
+]
+HoldoutOption = Annotated[
+    float, typer.Option(metavar="SHARE", help="The last share of the rows, on which a fit to the rest is tested.")
+]
 MethodOption = Annotated[str, typer.Option("--method", help="The method; docs/methods.md lists them.")]
 SettingsOption = Annotated[
     list[str] | None,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.ndimage import median_filter
 
-from lddr.arrays import Floats
+from lddr.arrays import Bools, Floats, Ints
 
 MAD_TO_SIGMA = 1.4826
 
@@ -13,6 +13,11 @@ MAD_TO_SIGMA = 1.4826
 def spread(values: Floats) -> float:
     """The standard deviation of the bulk of `values`."""
     return MAD_TO_SIGMA * float(np.median(abs(values - np.median(values)))) if len(values) else 0.0
+
+
+def runs(flags: Bools) -> Ints:
+    """(start, stop) of each run of True."""
+    return np.flatnonzero(np.diff(np.pad(flags, 1))).reshape(-1, 2)
 
 
 def resolution(values: Floats) -> float:
@@ -39,9 +44,12 @@ def roughness(times: Floats, values: Floats) -> float:
     off_line = abs(off_line) / np.sqrt(1 + share**2 + (1 - share) ** 2)
     moves, step = np.diff(values) != 0, resolution(values)
     # Rounded readings repeat all the time, so there a repeat is evidence of little noise.
-    resting = (values[1:-1] == 0) & (abs(values).mean() > 5 * step) if step else ~moves[:-1] | ~moves[1:]
+    resting = np.zeros(len(off_line), dtype=bool) if step else ~moves[:-1] | ~moves[1:]
+    stopped = values == 0
+    if stopped.any() and not stopped.all() and np.median(abs(values[~stopped])) > 10 * step:
+        resting |= stopped[:-2] | stopped[1:-1] | stopped[2:]
     off_line = off_line[~resting]
-    if not off_line.size:
+    if len(off_line) < min(10, len(values) // 3):
         return 0.0
     first = max(MAD_TO_SIGMA * float(np.median(off_line)), step / 2)
     bulk = off_line[off_line <= 3.5 * first]

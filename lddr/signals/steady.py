@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from lddr.arrays import Bools, Floats, Ints, State
 from lddr.compiled import kernel
 from lddr.errors import OptionError
+from lddr.signals.median import median
 
 SHORTEST_WINDOW = 5
 CALM = 3.0  # a slope within this many of its standard deviations counts towards steadiness
@@ -155,7 +156,7 @@ def _learn_noise(stamps: Floats, values: Floats, history: Floats, noise: Floats,
     history[1, slot] = min(max(wander, roughness), WIDEST_WANDER * roughness)
     counts[_LEARNT], counts[_SINCE_LEARNT] = counts[_LEARNT] + 1, 0
     for kind in range(2):
-        noise[kind] = _median(history[kind, : min(counts[_LEARNT], NOISE_MEMORY)].copy())
+        noise[kind] = median(history[kind, : min(counts[_LEARNT], NOISE_MEMORY)])
 
 
 @kernel
@@ -168,14 +169,4 @@ def _roughness(values: Floats) -> float:
             changes, finest = changes + 1, min(finest, abs(step))
         if k > 1:
             bends[k - 2] = abs(step - values[k - 1] + values[k - 2])
-    return max(1.4826 * _median(bends) / math.sqrt(6), finest / math.sqrt(12)) if changes >= 3 else 0.0
-
-
-@kernel
-def _median(values: Floats) -> float:
-    """Sorts in place. NumPy's median takes longer to compile than the rest of this file."""
-    for k in range(1, len(values)):
-        while k and values[k] < values[k - 1]:
-            values[k], values[k - 1] = values[k - 1], values[k]
-            k -= 1
-    return (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
+    return max(1.4826 * median(bends) / math.sqrt(6), finest / math.sqrt(12)) if changes >= 3 else 0.0

@@ -21,9 +21,6 @@ def cautions(model: Model, estimate: Estimate, table: pd.DataFrame, test: Valida
         return
     if not estimate.converged:
         yield "The fit did not settle, so do not trust its values. Start nearer the truth, or fit fewer parameters."
-    for name, row in table.iloc[estimate.free].iterrows():
-        if row["start"] > 0 > row["high"] or row["start"] < 0 < row["low"]:
-            yield f"{name} has changed sign. Check the signs in its balance, and that no two tags are swapped."
     if (misfit := estimate.inference.misfit) > _POOR_MISFIT:
         yield (
             f"The readings miss the balances by {misfit:.1f} times what the sigmas allow: the sigmas are too small, "
@@ -38,8 +35,14 @@ def cautions(model: Model, estimate: Estimate, table: pd.DataFrame, test: Valida
         changes = (f"{name} {first:.5g}, then {second:.5g}" for name, (first, second) in test.refitted.items())
         yield (
             f"The rows held out disagree with the others ({'; '.join(list(changes)[:4]) or 'they fit far worse'}). "
-            "The plant changed, a fault began, or the model lacks something: trust the values less than their intervals."
+            "The plant changed, a fault began, or the model lacks something: the intervals are too narrow."
         )
+
+
+def sign_changes(table: pd.DataFrame) -> Iterator[str]:
+    for name, row in table.iterrows():
+        if row["start"] > 0 > row["high"] or row["start"] < 0 < row["low"]:
+            yield f"{name} has changed sign. Check the signs in its balance, and that no two tags are swapped."
 
 
 def _unidentifiable(model: Model, table: pd.DataFrame, index: int, obstacle: Obstacle) -> str:

@@ -20,11 +20,13 @@ def descend(problem: Problem, point: Point, free: list[int], tolerance: float, s
             f"{problem.dynamics.model.source}: its balances cannot be solved along these readings. "
             "Start from better values of the parameters, and give each unmeasured variable a nominal."
         )
-    previous, share = np.zeros(len(free)), 1.0
+    previous, share, last_cost = np.zeros(len(free)), 1.0, np.inf
     for _ in range(steps):
         step, pull = _step(view, free, is_curved)
         misfit = np.sqrt(max(view.inference.cost / (view.inference.freedom + 1), 1e-4))
-        if (abs(np.r_[pull, _unclosed(problem, view)]) <= tolerance * misfit).all():
+        # Where a balance has no solution near the readings, a few rows of the path never come to rest.
+        is_stalled, last_cost = abs(view.inference.cost - last_cost) < tolerance * misfit**2, view.inference.cost
+        if (abs(np.r_[pull, 0 if is_stalled else _unclosed(problem, view)]) <= tolerance * misfit).all():
             return view, True
         overshot = pull @ previous < -0.3 * previous @ previous
         share, previous = share / 2 if overshot else min(2 * share, 1), pull

@@ -1,0 +1,1 @@
+"""The checks behind `lddr.screen`, one kind a file."""

@@ -1,0 +1,49 @@
+"""`lddr screen`: look a record over before trusting it."""
+
+from typing import Annotated
+
+import typer
+
+from lddr.cli.console import show
+from lddr.cli.options import ReportOption
+from lddr.cli.table_options import DataArgument, Reading, read_data, takes_table_options
+from lddr.errors import OptionError
+
+
+@takes_table_options
+def run(
+    data: DataArgument,
+    reading: Reading,
+    model: Annotated[
+        str | None, typer.Option("--model", metavar="MODEL", help="Also test its limits, sigmas and balances.")
+    ] = None,
+    write_model: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Write a starter model with the tags and their measured noise.")
+    ] = None,
+    output: Annotated[
+        str | None, typer.Option("-o", "--output", metavar="OUT", help="A table of each sensor's statistics.")
+    ] = None,
+    report: ReportOption = None,
+) -> None:
+    """Find gaps, frozen sensors, spikes, jumps, trends and failing balances in a record."""
+    from pathlib import Path
+
+    from lddr.analysis.screen import screen
+    from lddr.io.writing import check_outputs, write_table
+
+    check_outputs([output, report, write_model], [model, data])
+    if output and output.endswith(".toml"):
+        raise OptionError(f"{output}: -o writes a table. For a starter model, use --write-model {output}.")
+    if write_model and Path(write_model).is_file():
+        raise OptionError(f"{write_model}: it exists, and its balances would be lost. Choose another name.")
+    result = screen(read_data(data, reading), model)
+    show(result.lines(), output, write_model)
+    if output:
+        write_table(result.summary, output)
+    if write_model:
+        result.save_model(write_model)
+        show(
+            ["", f"Add the plant's balances to {write_model}, then run: lddr check {write_model}"], output, write_model
+        )
+    if report:
+        result.report(report)
