@@ -7,12 +7,8 @@ import pandas as pd
 
 from lddr.arrays import Floats
 from lddr.errors import DataError, listing, nearest
+from lddr.io.tags import fold_tag
 from lddr.model.plant import Model
-
-
-def fold_tag(tag: Hashable) -> str:
-    """Tags match whatever their letter case and padding."""
-    return " ".join(str(tag).split()).casefold()
 
 
 def match_columns(model: Model, columns: Iterable[Hashable], source: str = "the data") -> dict[int, int]:
@@ -64,6 +60,16 @@ def indexed_by_time(data: pd.DataFrame, model: Model) -> pd.DataFrame:
             if str(column).casefold() in ("time", "timestamp", "datetime") and column not in model.names:
                 return data.set_index(column)
     return data
+
+
+def check_time_unit(data: pd.DataFrame, model: Model) -> None:
+    """Plain numbers count in the model's unit, which a heading such as "Time (min)" may contradict."""
+    unit = data.attrs.get("time_unit", model.time_unit)
+    if unit != model.time_unit and data.index.dtype.kind in "iuf" and model.states:
+        raise DataError(
+            f"{data.attrs.get('source', 'the data')}: its times are headed {unit!r}, but {model.source} counts in "
+            f"{model.time_unit!r}. Give --time-format {unit} to convert them, or --time-format number to leave them."
+        )
 
 
 def _numbers(table: pd.DataFrame, source: str) -> Floats:

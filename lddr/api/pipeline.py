@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.clock import Clock
-from lddr.api.columns import indexed_by_time, readings_of
+from lddr.api.columns import check_time_unit, indexed_by_time, readings_of
 from lddr.api.result import Result
 from lddr.arrays import Floats
 from lddr.errors import CheckpointError, DataError, LddrError, OptionError, nearest
@@ -49,6 +49,7 @@ class Pipeline:
         if smooth and not self.engine.can_smooth:
             raise OptionError(f"The method {self.method!r} cannot smooth. Use adaptive, or leave smoothing off.")
         data = indexed_by_time(data, self.model)
+        check_time_unit(data, self.model)
         readings = readings_of(self.model, data, optional=self.out_of_service)
         times = self.clock.advance_through(data.index)
         readings = self._prepared(times, readings)

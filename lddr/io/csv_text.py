@@ -4,8 +4,8 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+import orjson
 import pandas as pd
-from pydantic_core import to_json
 
 from lddr.arrays import Floats, Ints
 
@@ -64,10 +64,12 @@ def _durations(micros: Ints, digits: int) -> list[str]:
 
 
 def _float_rows(values: Floats, delimiter: str) -> list[str]:
-    # A JSON writer spells floats as briefly and exactly as `repr`, ten times as fast.
-    text = to_json(values.tolist(), inf_nan_mode="constants").decode()
-    if not np.isfinite(values).all():
-        text = text.replace("NaN", "").replace("Infinity", "inf")
+    if np.isinf(values).any():
+        return [delimiter.join(text_cell(value) for value in row) for row in values.tolist()]
+    # A JSON writer spells floats as briefly and exactly as `repr`, in a tenth of the time.
+    text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    if np.isnan(values).any():
+        text = text.replace("null", "")
     return text[2:-2].replace(",", delimiter).split(f"]{delimiter}[")
 
 

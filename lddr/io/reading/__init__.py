@@ -1,0 +1,1 @@
+"""The stages between a file and a table: cells, header, layout, numbers and times, order, alignment."""

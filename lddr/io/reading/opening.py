@@ -1,0 +1,69 @@
+"""Tell a file's format from its first bytes, whatever its name says."""
+
+import gzip
+import os
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from lddr.errors import nearest
+from lddr.io.reading.delimited import DelimitedText
+from lddr.io.reading.source import Context, Source
+from lddr.io.reading.typed_files import Parquet, Workbook
+
+TableSource = str | os.PathLike[str] | IO[Any]
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def source_name(source: TableSource) -> str:
+    if isinstance(source, str | os.PathLike):
+        return "standard input" if source == "-" else os.fspath(source)
+    return str(getattr(source, "name", "the data"))
+
+
+@contextmanager
+def open_source(source: TableSource, context: Context) -> Iterator[Source]:
+    with ExitStack() as stack:
+        path = _regular_file(source, context, stack)
+        with path.open("rb") as file:
+            start = file.read(4)
+        if start == b"PAR1":
+            yield Parquet(path, context)
+        elif start in _WORKBOOKS:
+            yield Workbook(path, context)
+        else:
+            yield DelimitedText(path, context)
+
+
+def _regular_file(source: TableSource, context: Context, stack: ExitStack) -> Path:
+    """The reader may go through a file more than once, so a stream or a packed file is copied first."""
+    if not isinstance(source, str | os.PathLike):
+        return _copy(source, stack)
+    if source == "-":
+        return _copy(getattr(sys.stdin, "buffer", sys.stdin), stack)
+    path = Path(source).expanduser()
+    try:
+        with path.open("rb") as file:
+            if file.peek(2).startswith(b"\x1f\x8b"):
+                return _copy(gzip.GzipFile(fileobj=file), stack)
+            return path if path.is_file() else _copy(file, stack)
+    except FileNotFoundError:
+        neighbours = [other.name for other in path.parent.glob("*")]
+        raise context.error(f"no such file.{nearest(path.name, neighbours) or ' Check the path.'}") from None
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise context.error(f"cannot be read ({reason}). Give a CSV, Excel or Parquet file.") from None
+
+
+def _copy(stream: Any, stack: ExitStack) -> Path:
+    path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lddr-"))) / "table"
+    is_text = isinstance(stream.read(0), str)
+    with path.open("w", encoding="utf-8", newline="") if is_text else path.open("wb") as file:
+        shutil.copyfileobj(stream, file)
+    return path
