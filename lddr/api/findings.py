@@ -22,6 +22,7 @@ class Findings:
     first: Any = None
     last: Any = None
     missing: Counter[str] = field(default_factory=Counter)  # readings, by tag
+    tested: bool = False  # whether any row had a statistic to hold against a limit
     faults: list[Fault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -34,8 +35,12 @@ class Findings:
             if variable.measured and count:
                 self.missing[variable.tag] += count
         self.first, self.last = self.first if self.rows else index[0], index[-1]
+        if not self.tested:
+            tests = result.tests.columns.get_level_values(0)
+            statistics = result.tests.loc[:, tests.isin(["measurement", "nodal"])]
+            self.tested = "limit" in tests and bool(statistics.notna().to_numpy().any())
         self.rows += len(index)
-        self.faults, self.warnings = result.faults, result.warnings
+        self.method, self.faults, self.warnings = result.method, result.faults, result.warnings
         return self
 
     def sentences(self) -> list[str]:

@@ -29,24 +29,26 @@ def print_findings(findings: "Findings", file: IO[str] | None = None) -> None:
         print(line, file=file)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _heading(findings: "Findings") -> str:
-    span = f", from {findings.first} to {findings.last}," if findings.rows > 1 else ""
-    plant = findings.model.name or findings.model.source
-    return f"Reconciled {counted(findings.rows, 'row')} of {plant}{span} with the method {findings.method}."
+    from lddr.faults.quantities import counted, moment
+
+    model = findings.model
+    span = " to ".join(dict.fromkeys(moment(label, model) for label in (findings.first, findings.last)))
+    return f"{model.name or model.source}: {counted(findings.rows, 'row')}, {span}, method {findings.method}."
 
 
 def _missing(findings: "Findings") -> list[str]:
-    counts = [f"{tag} {count:,} ({100 * count / findings.rows:.3g}%)" for tag, count in findings.missing.most_common()]
+    from lddr.faults.quantities import percent
+
+    counts = [f"{tag} {count:,} ({percent(count / findings.rows)})" for tag, count in findings.missing.most_common()]
     return [f"Missing readings: {listing(counts, 20)}."] if counts else []
 
 
 def _faults(findings: "Findings") -> list[str]:
+    from lddr.faults.quantities import counted
+
     if not findings.faults:
-        return ["No fault found."]
+        return ["No fault found." if findings.tested else "Not tested for faults: this method and model allow no test."]
     active = sum(fault.end is None for fault in findings.faults)
     # What still lasts needs a decision, so it comes first.
     ordered = sorted(zip(findings.faults, findings.sentences(), strict=True), key=lambda pair: pair[0].end is not None)

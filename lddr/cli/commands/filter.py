@@ -6,7 +6,6 @@ import typer
 
 from lddr.cli.console import progress, tell
 from lddr.cli.options import method_options
-from lddr.cli.summary import counted
 from lddr.cli.table_options import DataArgument, Reading, read_data, takes_table_options
 from lddr.errors import DataError, listing
 
@@ -32,6 +31,7 @@ def run(
     import pandas as pd
 
     from lddr.api.prefilter import Prefilter
+    from lddr.faults.quantities import counted
     from lddr.io.writing import check_outputs, table_writer
 
     check_outputs([output], [data])

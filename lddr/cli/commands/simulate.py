@@ -5,8 +5,6 @@ from typing import Annotated
 
 import typer
 
-from lddr.cli.summary import counted
-
 
 def run(
     system: Annotated[
@@ -34,6 +32,7 @@ def run(
 ) -> None:
     """Write a built-in plant's readings and truth, with chosen faults."""
     from lddr.analysis.simulate import simulate
+    from lddr.faults.quantities import counted
 
     simulation = simulate(system, scenario, rows=rows, seed=seed, faults=faults or (), spikes=spikes, blanks=blanks)
     simulation.save(output, force=force)

@@ -1,0 +1,72 @@
+"""`lddr reconcile`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from lddr.cli.console import progress, tell
+from lddr.cli.options import (
+    FalseAlarmOption,
+    MethodOption,
+    ModelArgument,
+    OutOfServiceOption,
+    SettingsOption,
+    method_options,
+)
+from lddr.cli.summary import print_findings
+from lddr.cli.table_options import DataArgument, Reading, takes_table_options
+
+FAULT_FOUND = 1
+
+
+@takes_table_options
+def run(
+    model: ModelArgument,
+    data: DataArgument,
+    reading: Reading,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="OUT", help="The estimates: .csv, .xlsx, .parquet, or - for stdout."),
+    ] = None,
+    events: Annotated[str | None, typer.Option(metavar="FILE", help="The faults, as .csv or .json.")] = None,
+    report: Annotated[str | None, typer.Option(metavar="FILE", help="A report, as one HTML file.")] = None,
+    tests: Annotated[str | None, typer.Option(metavar="FILE", help="Each row's test statistics.")] = None,
+    method: MethodOption = "auto",
+    settings: SettingsOption = None,
+    false_alarm_rate: FalseAlarmOption = None,
+    out_of_service: OutOfServiceOption = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Let each estimate use later rows too.")] = False,
+    diagnostics: Annotated[
+        bool, typer.Option("--diagnostics", help="Show how large and how white each sensor's adjustments are.")
+    ] = False,
+    fail_on_fault: Annotated[bool, typer.Option("--fail-on-fault", help="Exit with 1 if a fault is found.")] = False,
+) -> None:
+    """Reconcile a file of readings, and name biased meters and leaks."""
+    from lddr.analysis.adjustments import Adjustments
+    from lddr.api.files import FileJob, reconcile_file
+    from lddr.api.result import Result
+
+    options = method_options(settings, false_alarm_rate)
+    job = FileJob(model, data, output, events, tests, report, method, smooth, out_of_service or (), options, reading)
+    adjustments = Adjustments()
+    with progress("Reconciling", 1.0) as show:
+
+        def watch(result: Result, done: float) -> None:
+            show(done)
+            if diagnostics:
+                adjustments.add(result)
+
+        findings = reconcile_file(job, watch)
+    for warning in findings.warnings:
+        tell(f"Warning: {warning}")
+    file = sys.stderr if "-" in job.outputs else sys.stdout
+    print_findings(findings, file)
+    if diagnostics:
+        print("\n".join(adjustments.lines()), file=file)
+    if written := [path for path in job.outputs if path != "-"]:
+        print(f"Wrote {', '.join(written)}.", file=file)
+    elif not job.outputs:
+        print("Nothing was written. Give -o OUT for the estimates, or --report FILE for a report.", file=file)
+    if fail_on_fault and findings.faults:
+        raise typer.Exit(FAULT_FOUND)
