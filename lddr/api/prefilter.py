@@ -35,7 +35,7 @@ def prefilter(data: Any, method: str = "auto", **options: Any) -> Any:
 class Prefilter:
     """Filters `count` signals block by block. The answer does not depend on where the blocks are cut."""
 
-    def __init__(self, count: int, method: str = "auto", **options: Any) -> None:
+    def __init__(self, count: int, method: str = "auto", /, **options: Any) -> None:
         if method not in METHODS:
             hint = nearest(str(method), METHODS) or f" Use {' or '.join(METHODS)}."
             raise OptionError(f"There is no prefilter {method!r}.{hint}")
@@ -76,7 +76,8 @@ def _as_numbers(data: Any) -> Floats:
     if isinstance(data, pd.Series):
         return _column(data)
     try:
-        readings = np.ma.filled(np.ma.asarray(data).astype(float, casting="same_kind"), np.nan)
+        given = np.ma.asarray(data)
+        readings = given.astype(float, casting="unsafe" if given.dtype == object else "same_kind").filled(np.nan)
     except (TypeError, ValueError):
         readings = np.array(np.nan)
     if readings.ndim not in (1, 2):

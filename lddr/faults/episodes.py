@@ -11,6 +11,7 @@ from lddr.faults.fault import Fault, Kind
 from lddr.model.plant import Model
 
 QUIET_ROWS = 20  # without a diagnosis, after which a fault has ended
+SIZE_MEMORY = 40  # findings, so that a size that drifts is followed
 PLAUSIBLE = 0.1  # of the first suspect's support, for an alternative
 
 
@@ -38,7 +39,9 @@ class Episodes:
         self.owner = np.zeros(count, dtype=np.int64)  # by suspect: the id of its active fault, or 0
         self.quiet = np.zeros(count, dtype=np.int64)  # rows since its fault's latest finding
         self.times = np.zeros((count, 2))  # its fault's first finding, and the row after the latest
-        self.tally = np.zeros((count, 4))  # sums of support, findings, 1 / variance and size / variance
+        self.tally = np.zeros(
+            (count, 4)
+        )  # sums of support, then fading sums of findings, 1 / variance and size / variance
 
     def get_state(self) -> State:
         return {name: getattr(self, name) for name in ("issued", "owner", "quiet", "times", "tally")}
@@ -73,7 +76,9 @@ class Episodes:
         self.times[members, 0], self.quiet[members] = time, 0
         weight = np.nan_to_num(finding.size_std**-2.0)
         sums = np.c_[finding.support, np.ones(len(weight)), weight, weight * np.nan_to_num(finding.size)]
-        self.tally[finding.suspects] += sums * members[finding.suspects, None]
+        own = members[finding.suspects]
+        self.tally[finding.suspects[own], 1:] *= 1 - 1 / SIZE_MEMORY
+        self.tally[finding.suspects[own]] += sums[own]
 
     def _close(self, number: int) -> Fault:
         members = self.owner == number

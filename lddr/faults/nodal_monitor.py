@@ -6,6 +6,7 @@ from lddr.arrays import Floats, State
 from lddr.faults.episodes import Episodes, Finding
 from lddr.faults.fault import Fault
 from lddr.faults.serial import eliminate_serially, score_limit
+from lddr.faults.warm_up import WarmUp
 from lddr.faults.windowed import MEASUREMENT_LIMIT, NODAL_ROWS, Imbalance, MeasurementTest, NodalTest
 from lddr.model.plant import Model
 
@@ -16,16 +17,19 @@ class NodalMonitor:
     def __init__(self, model: Model, false_alarm_rate: float) -> None:
         self.flow, self.storage = model.linear.flow.toarray(), model.linear.storage.toarray()
         self.limit = score_limit(false_alarm_rate, len(model.balances))
+        self.warm_up = WarmUp(model)
         self.measurement, self.nodal = MeasurementTest(model), NodalTest(model)
         self.episodes = Episodes(model, overlap=NODAL_ROWS)
 
     def get_state(self) -> State:
-        return self.measurement.get_state() | self.nodal.get_state() | self.episodes.get_state()
+        tests = self.warm_up.get_state() | self.measurement.get_state() | self.nodal.get_state()
+        return tests | self.episodes.get_state()
 
     def process(
         self, times: Floats, intervals: Floats, estimates: Floats, readings: Floats, sigmas: Floats
     ) -> tuple[Floats, list[Fault]]:
         """The statistics, in the order of `columns_of_tests`, and the faults."""
+        readings = self.warm_up.testable(readings)
         gamma = self.measurement.process(estimates, readings, sigmas)
         imbalance = self.nodal.process(intervals, readings, sigmas)
         nodal = imbalance.loss / imbalance.std
@@ -41,4 +45,4 @@ class NodalMonitor:
         effects = np.c_[
             self.flow * imbalance.duration[:, None] - self.storage * jumped[:, None], np.diag(imbalance.duration)
         ]
-        return list(eliminate_serially(imbalance.loss * weight, effects.T * weight, self.limit))
+        return eliminate_serially(imbalance.loss * weight, effects.T * weight, self.limit)

@@ -10,6 +10,7 @@ from lddr.arrays import Floats, Ints, State
 from lddr.errors import OptionError, listing
 from lddr.faults.episodes import Episodes, Finding
 from lddr.faults.serial import eliminate_serially, score_limit, scores
+from lddr.faults.warm_up import WarmUp
 from lddr.faults.windowed import columns_of_tests
 from lddr.kalman.least_squares import Fit, LeastSquares
 from lddr.methods.engine import Engine, Output, prefixed
@@ -34,16 +35,18 @@ class Snapshot(Engine):
         self.rate = false_alarm_rate
         self.form = replace(model.linear, storage=csr_array(model.linear.storage.shape)) if steady else model.linear
         self.solver, self.noise, self.episodes = LeastSquares(model, self.form), SensorNoise(model), Episodes(model)
+        self.warm_up = WarmUp(model)
         self.contradicted = np.zeros(1, dtype=np.int64)  # rows
         self.test_columns = [*columns_of_tests(model), ("limit", "global"), ("global", "dof"), ("global", "chi2")]
 
     def get_state(self) -> State:
         state = prefixed("noise", self.noise.get_state()) | prefixed("episodes", self.episodes.get_state())
-        return state | {"contradicted": self.contradicted}
+        return state | self.warm_up.get_state() | {"contradicted": self.contradicted}
 
     def process(self, times: Floats, readings: Floats) -> Output:
         sigmas = np.where(np.isnan(readings), np.nan, self.noise.process(times, readings))
         (estimates, std), tests = np.empty((2, *readings.shape)), np.empty((len(times), len(self.test_columns)))
+        is_testable = (np.isnan(self.warm_up.testable(readings)) == np.isnan(readings)).all(axis=1)
         findings: dict[int, list[Finding]] = {}
         for rows in _alike_rows(sigmas):
             fit = self.solver.fit(readings[rows], sigmas[rows[0]])
@@ -51,8 +54,8 @@ class Snapshot(Engine):
             limit = score_limit(self.rate, int(fit.signatures.any(axis=1).sum()))
             estimates[rows], std[rows], tests[rows] = fit.estimates, fit.std, self._tests(fit, score, limit)
             self.contradicted += np.isinf(fit.chi2).sum()
-            for row in np.flatnonzero((abs(score) > limit).any(axis=1)):
-                findings[int(rows[row])] = list(eliminate_serially(fit.residuals[row], fit.signatures, limit))
+            for row in np.flatnonzero((abs(score) > limit).any(axis=1) & is_testable[rows]):
+                findings[int(rows[row])] = eliminate_serially(fit.residuals[row], fit.signatures, limit)
         return Output(estimates, std, tests, self.episodes.process(times, findings))
 
     def notes(self) -> list[str]:

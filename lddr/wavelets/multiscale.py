@@ -32,7 +32,7 @@ class MultiscalePrefilter:
     def __init__(self, count: int, *, patience: int = 5) -> None:
         check_whole("patience", patience, 0, MOST_HELD - 1)
         self.patience = int(patience)
-        counters = [(name, np.int64) for name in ("held", "scored", "since_step")]
+        counters = [(name, np.int64) for name in ("held", "tail_seen", "scored", "since_step")]
         numbers = [(name, float) for name in ("row", "latest_row", "latest", "spread", "resolution", "moving")]
         held = [("held_rows", float, MOST_HELD), ("held_values", float, MOST_HELD)]
         self.sensors = np.zeros(count, dtype=[*FIELDS, *counters, *numbers, *held])
@@ -70,6 +70,7 @@ def _step(sensor: Any, reading: float, patience: int) -> float:
     joins = sensor.held and miss / _held_miss(sensor, sensor.held - 1) > 0.4 and abs(miss) > spread
     if abs(miss) > GATE * spread or joins:
         if not sensor.held:
+            sensor.tail_seen = 0
             _learn_spread(sensor, GATE * spread)
         _hold(sensor, reading)
         _judge_held(sensor, patience)
@@ -96,7 +97,8 @@ def _judge_held(sensor: Any, patience: int) -> None:
     for k in range(held):
         squares += (_held_miss(sensor, k) - mean) ** 2
     if squares <= (2 * held + 4) * spread**2:  # they lie level
-        if held > patience or (held > 1 and CERTAIN / math.sqrt(held) < abs(mean) / spread < SMALL_STEP):
+        is_small_step = held > 1 and CERTAIN / math.sqrt(held) < abs(mean) / spread < SMALL_STEP
+        if held > patience or (is_small_step and not sensor.tail_seen):
             shift_past(sensor, 0, mean)
             for k in range(held):
                 _take(sensor, sensor.held_rows[k], sensor.held_values[k])
@@ -105,7 +107,7 @@ def _judge_held(sensor: Any, patience: int) -> None:
         for k in range(2):
             sensor.held_rows[k] = sensor.held_rows[held - 2 + k]
             sensor.held_values[k] = sensor.held_values[held - 2 + k]
-        sensor.held = 2
+        sensor.held, sensor.tail_seen = 2, 1
     elif held > patience or _is_turning(sensor):
         sensor.count = 0
 

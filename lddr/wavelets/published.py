@@ -95,10 +95,8 @@ def _filter(
 @kernel
 def _admit(sensor: Any, reading: float) -> None:
     """Add a reading to the window, which is median-filtered when it first fills and clipped from then on."""
-    size, step = len(sensor.window), abs(reading - sensor.raw[-1])
+    size, step, reach = len(sensor.window), abs(reading - sensor.raw[-1]), _reach(sensor)
     _push(sensor.raw, reading)
-    # Rounded readings can show no noise at all, and a move of one digit is no outlier.
-    reach = max(CLIP_SIGMAS * sensor.sigma, sensor.resolution)
     if sensor.filled and step > 0:
         sensor.resolution = min(step, sensor.resolution) if sensor.resolution else step
     if sensor.filled >= size and abs(reading - sensor.output) > reach * (1 + 1e-6):
@@ -115,6 +113,15 @@ def _admit(sensor: Any, reading: float) -> None:
     sensor.filled += 1
     if sensor.filled == size:
         _median_start(sensor.window)
+
+
+@kernel
+def _reach(sensor: Any) -> float:
+    """How far a reading may lie from the last output. However quiet the signal, its trend or one digit is no outlier."""
+    steps = np.empty(MOST_CLIPPED - 1)
+    for place in range(len(steps)):
+        steps[place] = sensor.raw[place + 1] - sensor.raw[place]
+    return max(CLIP_SIGMAS * sensor.sigma, CLIP_SIGMAS * abs(median(steps)), sensor.resolution)
 
 
 @kernel
