@@ -31,8 +31,8 @@ class Dynamics:
     def __init__(self, model: Model, parameters: Sequence[str] = ()) -> None:
         self.model = model
         self.symbols = symbols = Symbols(model, parameters)
-        self._generic = generic_form(symbols)
-        self.roles = roles = assign_roles(model, self._generic)
+        self.generic = generic_form(symbols)
+        self.roles = roles = assign_roles(model, self.generic)
         self.constraint_balances: Ints = np.r_[roles.defining, roles.ties]  # the balance behind each row of c
         self.extras: Floats = np.r_[np.zeros(len(model.balances)), symbols.parameter_values]  # of the healthy plant
         self._extras = ca.vertcat(symbols.leaks, symbols.parameters)
@@ -49,7 +49,7 @@ class Dynamics:
 
     @cached_property
     def structure(self) -> Structure:
-        return classify(self._generic, self.model.measured)
+        return classify(self.generic, self.model.measured)
 
     @cached_property
     def system(self) -> System:

@@ -1,0 +1,65 @@
+"""`mixture`: what `auto` means on a nonlinear model."""
+
+import numpy as np
+
+from lddr.arrays import Floats, State
+from lddr.dynamics.plant import Dynamics
+from lddr.kalman.pace import Pace
+from lddr.methods.engine import Engine, Output, copy_state, prefixed
+from lddr.mixture.estimator import Estimator
+from lddr.model.plant import Model
+
+
+class Mixture(Engine):
+    """Extended Kalman filters for each way in which the inputs may have moved, weighted by their likelihood.
+
+    `false_alarm_rate` is the number of false faults tolerated a row, for the whole plant.
+    """
+
+    def __init__(self, model: Model, *, false_alarm_rate: float = 2e-5) -> None:
+        super().__init__(model)
+        self.dynamics, self.pace = Dynamics(model), Pace()
+        self.estimator = Estimator(self.dynamics, false_alarm_rate)
+        self.counts = np.zeros(2, dtype=np.int64)  # rows, and those that failed
+        layout, (shocks, lasts) = self.estimator.layout, self.estimator.rivals.suspects
+        places = [("nodal", b.name) for b in model.balances] + [("measurement", name) for name in model.names]
+        tested = [places[shock - layout.leaks] for shock in shocks[lasts]]
+        self.test_columns = (*tested, ("limit", "nodal"), ("limit", "measurement"), ("solver", "failed"))
+
+    def process(self, times: Floats, readings: Floats) -> Output:
+        estimator, lasts = self.estimator, self.estimator.rivals.suspects.lasts
+        estimates, std = np.empty((2, *readings.shape))
+        tests, faults = np.full((len(times), len(self.test_columns)), estimator.rivals.limit**0.5), []
+        with np.errstate(all="ignore"):  # a filter that overflows is dropped, and a row with none left is flagged
+            for row, moment in enumerate(np.c_[times, *self.pace.process(times)].tolist()):
+                estimates[row], std[row], ended = estimator.take(*moment, readings[row])
+                tests[row, :-3] = np.sqrt(estimator.rivals.z2[lasts])
+                faults += ended
+        tests[:, -1] = failed = np.isnan(estimates).any(axis=1)
+        self.counts += len(times), failed.sum()
+        estimates[:, self.dynamics.structure.undeterminable] = std[:, self.dynamics.structure.undeterminable] = np.nan
+        return Output(estimates, std, tests, sorted(faults + estimator.cases.active(), key=lambda fault: fault.id))
+
+    def get_state(self) -> State:
+        state = {"counts": self.counts} | self.pace.get_state()
+        for name, part in self.estimator.parts().items():
+            state |= prefixed(name, part)
+        return state
+
+    def set_state(self, state: State) -> None:
+        watches = self.estimator.rivals.watches
+        while f"watch{len(watches)}.mean" in state:
+            watches.append(watches[0].twin())
+        copy_state(state, self.get_state())
+
+    def retire_sensor(self, variable: int) -> None:
+        self.estimator.retire_sensor(variable)
+
+    def notes(self) -> list[str]:
+        notes, (rows, failed) = self.dynamics.structure.notes(self.model.names), self.counts
+        if failed:
+            notes.append(
+                f"The model had no solution near the readings on {failed} of {rows} rows. They are left blank, and "
+                "marked in the test 'solver, failed'. Check the model's equations and bounds there."
+            )
+        return notes

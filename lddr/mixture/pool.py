@@ -1,0 +1,89 @@
+"""A bounded set of weighted Gaussians, kept distinct by merging those that say the same."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lddr.arrays import Floats, Ints
+from lddr.compiled import lean_kernel
+from lddr.mixture.layout import Layout
+from lddr.mixture.vectors import add, add_outer, copy, copy_matrix
+
+_ALIKE = 0.1  # the most that a variable's mean and variance may differ, squared, as a share of its variance
+_NEGLIGIBLE = 16.0  # log-weight below the heaviest
+_TOO_LIGHT = 2.0  # log-weight below the lightest of a full pool
+
+
+class Pool(NamedTuple):
+    """The last place holds the hypothesis that is on offer."""
+
+    log_weights: Floats  # −inf for an empty place
+    modes: Ints  # how each input is moving
+    means: Floats
+    covs: Floats
+
+
+def make_pool(layout: Layout, places: int) -> Pool:
+    size, places = layout.size, places + 1
+    modes = np.zeros((places, len(layout.inputs)), dtype=np.int64)
+    return Pool(np.full(places, -np.inf), modes, np.zeros((places, size)), np.zeros((places, size, size)))
+
+
+@lean_kernel
+def least_weight(log_weights: Floats) -> float:
+    """What an offer must exceed to be worth making."""
+    lightest, heaviest = math.inf, -math.inf
+    for log_weight in log_weights[:-1]:
+        lightest, heaviest = min(lightest, log_weight), max(heaviest, log_weight)
+    return max(lightest - _TOO_LIGHT, heaviest - _NEGLIGIBLE)
+
+
+@lean_kernel
+def offer(pool: Pool, log_weight: float, variables: int) -> None:
+    """Merge the offer with its like, or let it take the lightest one's place. It is used up."""
+    lightest, nearest, least = 0, -1, _ALIKE
+    for place in range(len(pool.log_weights) - 1):
+        if pool.log_weights[place] < pool.log_weights[lightest]:
+            lightest = place
+        distance = _distance(pool, place, variables)
+        if distance < least:
+            nearest, least = place, distance
+    if nearest >= 0:
+        _merge(pool, nearest, log_weight)
+    elif log_weight > pool.log_weights[lightest]:
+        pool.log_weights[lightest] = log_weight
+        for j in range(pool.modes.shape[1]):
+            pool.modes[lightest, j] = pool.modes[-1, j]
+        copy(pool.means[lightest], pool.means[-1])
+        copy_matrix(pool.covs[lightest], pool.covs[-1])
+
+
+@lean_kernel
+def _distance(pool: Pool, place: int, variables: int) -> float:
+    if pool.log_weights[place] == -math.inf:
+        return math.inf
+    for j in range(pool.modes.shape[1]):
+        if pool.modes[place, j] != pool.modes[-1, j]:
+            return math.inf
+    worst = 0.0
+    for i in range(variables):
+        first, second = pool.covs[place, i, i], pool.covs[-1, i, i]
+        both = first + second + 1e-300
+        worst = max(worst, (pool.means[place, i] - pool.means[-1, i]) ** 2 / both + ((first - second) / both) ** 2)
+    return worst
+
+
+@lean_kernel
+def _merge(pool: Pool, place: int, log_weight: float) -> None:
+    """Keep the pair's mean and covariance."""
+    gap = log_weight - pool.log_weights[place]
+    share = 1 / (1 + math.exp(-gap))
+    pool.log_weights[place] += max(gap, 0.0) + math.log1p(math.exp(-abs(gap)))
+    cov, difference = pool.covs[place], pool.means[-1]
+    add(difference, -1.0, pool.means[place])
+    add(pool.means[place], share, difference)
+    for i in range(len(cov)):
+        for j in range(len(cov)):
+            cov[i, j] = (1 - share) * cov[i, j] + share * pool.covs[-1, i, j]
+    add_outer(cov, share * (1 - share), difference)

@@ -1,0 +1,131 @@
+"""Find faults, and let a watch for each explanation of the newest one compete until the data decide."""
+
+import numpy as np
+
+from lddr.arrays import Bools, Floats, State
+from lddr.faults.serial import score_limit
+from lddr.mixture.layout import FREE, Row
+from lddr.mixture.scrutiny import Scrutiny
+from lddr.mixture.sensors import LONGEST_SPIKE, View
+from lddr.mixture.watch import Watch
+
+_TESTS_A_SUSPECT = 1  # independent tests a row, to which all of a suspect's onsets amount
+_RESIZE = 15.0  # z² at which a known fault's size is corrected; being wrong raises no alarm
+_PLAUSIBLE = 5.0  # log-likelihood behind the leader, for an alternative
+_BEATEN = 12.0  # and for a rival to be given up
+_OVERTAKING = 1.0  # lest two equal rivals change places at every row
+_MOST_RIVALS = 8
+_LONGEST_TRIAL = 300  # rows
+
+
+class Rivals:
+    """`watches[0]` leads. All agree on every slot but that of the fault on trial."""
+
+    def __init__(self, watch: Watch, scrutiny: Scrutiny, false_alarm_rate: float) -> None:
+        self.watches, self.scrutiny, self.layout, self.suspects = [watch], scrutiny, watch.layout, watch.bank.suspects
+        self.limit = score_limit(false_alarm_rate, _TESTS_A_SUSPECT * int(self.suspects.lasts.sum())) ** 2
+        self.trial = np.zeros(2, dtype=np.int64)  # its slot, and the rows that are left of it
+        self.alternatives = np.zeros((len(watch.faults), self.layout.shocks))  # by slot: how likely; 0 if not at all
+        self.z2 = np.zeros(len(self.suspects.shocks))  # the leader's, at each suspect's likeliest onset
+        self.has_changed = False  # the leader, or what it believes, in the latest row
+        self.unexplained = False  # the latest row had a misfit that no fault accounts for
+
+    @property
+    def leader(self) -> Watch:
+        return self.watches[0]
+
+    def get_state(self) -> State:
+        return {"trial": self.trial, "alternatives": self.alternatives}
+
+    def advance(self, onset: float, row: Row, view: View, least: Floats, bonus: Floats) -> bool:
+        """Take in a row, whose outliers are blanked. False if the leader has no answer, and must be restarted.
+
+        By shock, `least` is the least size that matters, and `bonus` what other evidence adds to its z².
+        """
+        self.has_changed = self.unexplained = False
+        variances, rows = self.scrutiny.variances(row, view), row.duration / row.pace
+        if not self.scrutiny.without_outliers(self.leader, row, view, variances):
+            self.close_trial()
+            return False
+        weights = self.scrutiny.weights(self.leader.work.table[-1, : self.layout.state])
+        self.leader.keep_row(onset, rows, weights)
+        for rival in self.watches[1:]:
+            if rival.try_row(row, variances):
+                rival.keep_row(onset, rows, weights)
+            else:
+                rival.log_likelihood[0] = -np.inf
+        if self.trial[1]:
+            self._rank()
+        for watch in self.watches[::-1]:
+            z2 = watch.bank.z2(1e-8 / least[self.suspects.shocks] ** 2)
+            if watch is self.leader:
+                self.z2 = z2.max(axis=0)
+            if z2.max(initial=0) > min(_RESIZE, self.limit):
+                self._respond(watch, z2, bonus[self.suspects.shocks] * self.suspects.lasts)
+        return True
+
+    def release(self, slot: int, is_over: bool) -> None:
+        if self.trial[1] and self.trial[0] == slot:
+            self.close_trial()
+        for watch in self.watches:
+            watch.release(slot, is_over)
+        self.alternatives[slot], self.has_changed = 0, True
+
+    def close_trial(self) -> None:
+        self.watches, self.trial[1] = self.watches[:1], 0
+
+    def disagreement(self) -> Floats:
+        """The variance that doubt about the diagnosis adds to each entry of the leader's state."""
+        weights = np.exp([min(0.0, w.log_likelihood[0] - self.leader.log_likelihood[0]) for w in self.watches])
+        return weights @ np.array([watch.mean - self.leader.mean for watch in self.watches]) ** 2 / weights.sum()
+
+    def _respond(self, watch: Watch, z2: Floats, bonus: Floats) -> None:
+        """Adopt the likeliest suspect, if it is clear enough and has lasted too long for a spike."""
+        shocks, lasts = self.suspects
+        best, is_known = z2.max(axis=0), lasts & np.isin(shocks, watch.faults)
+        is_clear = best > np.where(is_known, min(_RESIZE, self.limit), self.limit)
+        # An input's move is no surprise, but an upset that leaves no trace is rarer than a fault.
+        favour = np.where(lasts, np.maximum(bonus, is_known * 10.0), np.where(shocks < self.layout.timings, 2.0, -2.0))
+        merit = np.round(best + favour + np.minimum(bonus, 0), 4)
+        suspect = int(np.argmax(np.where(is_clear | (best > 0.6 * best.max()), merit, -np.inf)))
+        if not is_clear[suspect] or watch.bank.ages[watch.bank.likeliest_onset(z2[:, suspect])] < LONGEST_SPIKE:
+            return
+        if is_known[suspect] or not lasts[suspect]:
+            slot = int(np.argmax(watch.faults == shocks[suspect])) if is_known[suspect] else None
+            watch.adopt(suspect, z2[:, suspect], slot)
+            watch.log_likelihood -= _RESIZE / 2
+            self.has_changed |= watch is self.leader and bool(is_known[suspect])
+            self.unexplained |= watch is self.leader and not lasts[suspect] and shocks[suspect] >= self.layout.leaks
+        elif watch is self.leader and FREE in watch.faults:
+            self._open_trial(z2, merit, lasts & ~is_known & (best > 0.5 * self.limit))
+        elif watch is self.leader:
+            watch.bank.clear()
+            self.unexplained = True
+
+    def _open_trial(self, z2: Floats, merit: Floats, is_eligible: Bools) -> None:
+        leader, slot = self.leader, int(np.argmax(self.leader.faults == FREE))
+        behind = np.where(is_eligible, 0.5 * (merit[is_eligible].max() - merit), np.inf)
+        ranked = np.argsort(behind, kind="stable")[: np.sum(behind < _BEATEN)]
+        self.alternatives[slot, self.suspects.shocks[ranked]] = _support(behind[ranked])
+        self.watches = [leader.twin() for _ in ranked[:_MOST_RIVALS]]
+        for watch, suspect in zip(self.watches, ranked, strict=False):
+            watch.adopt(suspect, z2[:, suspect], slot)
+            watch.log_likelihood[0] = -behind[suspect]
+        self.trial[:], self.has_changed = (slot, _LONGEST_TRIAL), True
+
+    def _rank(self) -> None:
+        scores = np.array([watch.log_likelihood[0] for watch in self.watches])
+        behind = np.round(scores.max() - scores, 4)
+        if len(behind) == _MOST_RIVALS and behind.max() >= _PLAUSIBLE:  # those beyond were no likelier than the last
+            self.alternatives[self.trial[0]] = 0
+        self.alternatives[self.trial[0], [watch.faults[self.trial[0]] for watch in self.watches]] = _support(behind)
+        first = int(behind.argmin()) if behind[0] > _OVERTAKING else 0
+        others = [watch for k, watch in enumerate(self.watches) if k != first and behind[k] < _BEATEN]
+        self.watches, self.has_changed = [self.watches[first], *others], first != 0
+        self.trial[1] -= 1
+        if not (others and self.trial[1]):
+            self.close_trial()
+
+
+def _support(behind: Floats) -> Floats:
+    return np.maximum(_PLAUSIBLE - behind, 0.0)

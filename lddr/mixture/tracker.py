@@ -1,0 +1,111 @@
+"""The estimates: a mixture of extended Kalman filters, one for each story of how the inputs have moved."""
+
+import numpy as np
+
+from lddr.arrays import Floats, Ints, State
+from lddr.dynamics.system import System
+from lddr.mixture.branching import Motion, step
+from lddr.mixture.events import no_events
+from lddr.mixture.layout import Layout, Row, make_work
+from lddr.mixture.pool import Pool, make_pool
+from lddr.mixture.transition import LONGEST_TREND
+
+# Every probability is for one row, and every size is in the variable's scale, which is its sigma if it has one.
+STILL, RAMP, CURVING, ROUGH = range(4)
+_DRIFT = 0.01
+_BENDS = np.array([0.0, 0.003, 0.08, 0.0])  # of the slope, by mode
+_SWITCHES = np.array(
+    [
+        [0, 0.005, 0.001, 1e-4],
+        [0.01, 0, 0.01, 1e-4],
+        [0.003, 0.02, 0, 1e-3],
+        [0.01, 0, 0.003, 0],
+    ]
+)
+_KICKS = np.array([[0, 0.2, 0.3, 0], [0, 0, 0.1, 0], [0, 0, 0, 0], [0, 0, 1.0, 0]])  # to the slope, with a switch
+_LEAST_ROUGHNESS = 0.5
+_JUMP, _JUMP_SIZE = 0.002, 5.0
+_CURVES_AFTER_JUMP, _SLOPE_AFTER_JUMP = 0.3, 0.05
+_OUTLIER, _OUTLIER_SIZE = 0.01, 6.0
+_UPSET, _UPSET_SIZE = 1e-5, 5.0
+_SWITCHING_AT_ONCE = 5  # inputs; more take turns, lest the first few fill the pool
+_START = 20.0
+_PLACES = 24
+
+
+class Tracker:
+    def __init__(self, system: System, layout: Layout, slack: Floats) -> None:
+        self.system, self.layout, self.work = system, layout, make_work(layout)
+        places = int(np.clip(30 * _PLACES // layout.variables, 8, _PLACES))
+        self.pool, self._next = make_pool(layout, places), make_pool(layout, places)
+        self.events = no_events(layout)
+        self._variances = np.r_[np.zeros(layout.leaks), slack**2]
+        self._turns = -(-len(layout.inputs) // _SWITCHING_AT_ONCE) or 1
+        self._turn = np.arange(len(layout.inputs)) % self._turns
+        with np.errstate(divide="ignore"):
+            self._log_switches = np.log(_SWITCHES * self._turns)
+
+    def get_state(self) -> State:
+        return self.pool._asdict()
+
+    def restart(self, mean: Floats, cov: Floats, keep_motion: bool = True) -> None:
+        """Carry on from one Gaussian. The inputs may keep the modes and slopes of the likeliest hypothesis."""
+        pool, slopes = self.pool, slice(self.layout.slopes, self.layout.slots)
+        best, mean, cov = pool.log_weights.argmax(), mean.copy(), cov.copy()
+        modes = pool.modes[best] if keep_motion and not self.is_lost else np.full(pool.modes.shape[1], STILL)
+        if modes.any():
+            mean[slopes], cov[slopes, slopes] = pool.means[best, slopes], pool.covs[best, slopes, slopes]
+        pool.log_weights[:] = -np.inf
+        pool.log_weights[0], pool.modes[0], pool.means[0], pool.covs[0] = 0.0, modes, mean, cov
+
+    def advance(self, row: Row, number: int, unrest: Floats, leak_scale: Floats, faults: Ints, drifts: Floats) -> bool:
+        """Take in row `number`. False if the likeliest filter did not converge; `is_lost` if none has an answer."""
+        weights = self.pool.log_weights
+        order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > -np.inf)]
+        self._expect_events(row, leak_scale)
+        motion = self._motion(row, number, unrest, drifts)
+        converged = step(
+            self.system, self.layout, self.work, row, self.events, motion, faults, self.pool, order, self._next
+        )
+        self.pool, self._next = self._next, self.pool
+        if not self.is_lost:
+            self.pool.log_weights[:] -= self.pool.log_weights.max()
+        return converged
+
+    @property
+    def is_lost(self) -> bool:
+        return not np.isfinite(self.pool.log_weights.max())
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mixture's mean state, and each entry's variance."""
+        pool: Pool = self.pool
+        used = pool.log_weights > -np.inf
+        weights, means = np.exp(pool.log_weights[used]), pool.means[used]
+        weights /= weights.sum()
+        mean = weights @ means
+        return mean, weights @ (pool.covs.diagonal(axis1=1, axis2=2)[used] + (means - mean) ** 2)
+
+    def _expect_events(self, row: Row, leak_scale: Floats) -> None:
+        layout, (log_prior, variance, *_) = self.layout, self.events
+        rows = row.duration / row.pace
+        moves, leaks, errors = slice(layout.timings), slice(layout.leaks, layout.errors), slice(layout.errors, None)
+        log_prior[moves] = np.log(min(_JUMP * rows, 0.5)) if rows else -np.inf
+        log_prior[leaks] = np.log(min(_UPSET * max(rows, 1.0) ** 2, 0.1))
+        log_prior[errors] = np.log(_OUTLIER)
+        variance[moves] = (_JUMP_SIZE * row.scale[layout.inputs]) ** 2
+        variance[leaks] = (_UPSET_SIZE * leak_scale) ** 2
+        variance[errors] = _OUTLIER_SIZE**2 * row.noise.diagonal()
+
+    def _motion(self, row: Row, number: int, unrest: Floats, drifts: Floats) -> Motion:
+        squares, rows = row.scale[self.layout.inputs] ** 2, row.duration / row.pace
+        trend = min(rows, LONGEST_TREND)
+        moves = np.outer(_DRIFT**2 * rows + _BENDS**2 * trend**3 / 3, squares)
+        moves[ROUGH] = rows * np.maximum(_LEAST_ROUGHNESS**2 * squares, unrest[self.layout.inputs])
+        bends = np.outer(_BENDS**2 * max(trend, 1e-9) / row.pace**2, squares)
+        # A record may begin in the middle of a move.
+        haste = np.log(min(rows, 10.0) * (1 + _START * (number < 2))) if rows else -np.inf
+        chances = np.where(self._turn == number % self._turns, haste, -np.inf)
+        log_switch = chances[:, None, None] + self._log_switches
+        kicks = squares[:, None, None] * (_KICKS / row.pace) ** 2
+        after_jump = np.array([_CURVES_AFTER_JUMP, CURVING, _SLOPE_AFTER_JUMP / row.pace])
+        return Motion(moves, bends, log_switch, kicks, after_jump, self._variances, rows * drifts)
