@@ -18,7 +18,7 @@ import lddr
 
 HORIZON, ROWS, RUNS = 10, 100, 3
 # Plant, scenario, first row, and the fewest collocation elements and Runge-Kutta steps a row that agree within 0.01 σ.
-CASES = [("cstr", "step", 0, 2, 2), ("separator", "up", 290, 1, 1)]
+CASES = [("cstr", "step", 0, 1, 2), ("separator", "up", 290, 1, 1)]
 
 
 class Lddr:

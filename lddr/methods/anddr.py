@@ -24,9 +24,8 @@ class Anddr(MovingHorizon):
 
     def solve(self, tests: Floats) -> Solution | None:
         predicted = self.problem.predict(self.window)
-        # Nothing can be judged by an exact sensor's noise, nor by an estimate that rests on a few readings.
-        predicted[self.problem.is_exact | (self.window.filled.start > 0)] = np.nan
-        tests[:] = self.gross_errors.screen(self.window, predicted)[self.model.measured]
+        caution = np.where(self.problem.is_exact, np.inf, self.noise.caution(self.window.seen))
+        tests[:] = self.gross_errors.screen(self.window, predicted, caution)[self.model.measured]
         return super().solve(tests)
 
     def get_state(self) -> State:

@@ -18,5 +18,7 @@ class NddrSmart(MovingHorizon):
         self.limits[self.problem.dynamics.roles.states] = np.inf
 
     def solve(self, tests: Floats) -> Solution | None:
-        self.window.breaks[-1] = np.abs(surprises(self.window, self.problem.predict(self.window))) > self.limits
+        window = self.window
+        limits = self.limits * self.noise.caution(window.seen)
+        window.breaks[-1] = np.abs(surprises(window, self.problem.predict(window))) > limits
         return super().solve(tests)

@@ -29,9 +29,12 @@ class GrossErrors:
     def get_state(self) -> State:
         return {"set_aside": self.set_aside, "run": self.run}
 
-    def screen(self, window: Window, predicted: Floats) -> Bools:
-        """Edit the window, which has just slid. Returns the variables whose newest reading was replaced."""
-        is_suspect = np.abs(surprises(window, predicted)) > self.threshold
+    def screen(self, window: Window, predicted: Floats, caution: Floats) -> Bools:
+        """Edit the window, which has just slid. Returns the variables whose newest reading was replaced.
+
+        `caution` multiplies each variable's threshold.
+        """
+        is_suspect = np.abs(surprises(window, predicted)) > self.threshold * caution
         is_cleared = ~is_suspect & ~np.isnan(window.readings[-1])
         self.set_aside[:-1] = self.set_aside[1:]
         self.set_aside[-1] = np.where(is_suspect, window.readings[-1], np.nan)

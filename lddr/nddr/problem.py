@@ -91,7 +91,7 @@ class WindowProblem:
         if np.count_nonzero(sigmas) < sigmas.size:
             # An exact sensor, a pump that is off or a signal that has never moved.
             known = np.fmax(np.fmax.reduce(sigmas), 1e-3 * np.fmax.reduce(np.abs(readings)))
-            least = 0.1 * np.where(known > 0, known, min(known[known > 0], default=1.0))
+            least = 0.1 * np.where(known > 0, known, min(known[known > 0], default=1e-6))
             sigmas = np.where(sigmas == 0, least / np.where(self.is_exact, EXACT_WEIGHT, 1), sigmas)
         return readings, sigmas
 

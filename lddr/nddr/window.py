@@ -16,6 +16,7 @@ class Window:
         self.values = np.full((size, count), np.nan)  # the last solution; NaN where there is none
         self.std = np.full(count, np.nan)  # of its newest row
         self.silences = np.full(count, np.inf)  # rows since each sensor was read
+        self.seen = np.zeros(count, dtype=np.int64)  # readings so far
 
     @property
     def filled(self) -> slice:
@@ -30,8 +31,11 @@ class Window:
             array[:-1] = array[1:]
             array[-1] = newest
         self.values[:-1] = self.values[1:]
+        is_read = ~np.isnan(readings)
+        np.copyto(self.values, readings, where=is_read & (self.seen == 0))  # far better than any guess
+        self.seen += is_read
         self.silences += 1
-        self.silences[~np.isnan(readings)] = 0
+        self.silences[is_read] = 0
 
     def evidence(self) -> tuple[Floats, Floats]:
         """The readings in use, and their sigmas.

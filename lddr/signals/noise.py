@@ -7,10 +7,12 @@ import numpy as np
 from lddr.arrays import Bools, Floats, Ints, State
 from lddr.compiled import kernel
 from lddr.model.plant import Model
+from lddr.signals.median import median
 from lddr.signals.robust import MAD_TO_SIGMA
 
 HISTORY = 100  # readings that an estimate rests on
 _ENOUGH = 10  # readings before an estimate may replace a declared sigma
+_CAUTION = 7.0  # Student's t at 3σ is wider by about 2.5 / dof, and a median makes use of a third of the readings
 _FIRST_GUESS = 0.01  # share of a lone reading, which shows no noise yet
 
 
@@ -40,6 +42,10 @@ class SensorNoise:
         declared = (self.absolute, self.relative, self.is_estimated)
         _follow(times, readings, *declared, self.recent, self.deviations, self.seen, self.sigma, sigmas)
         return sigmas
+
+    def caution(self, seen: Ints) -> Floats:
+        """How much wider a test's limit must be, as Student's t is, for a sigma that rests on `seen` readings."""
+        return 1 + self.is_estimated * _CAUTION / np.clip(seen - 2, 1e-3, HISTORY)
 
 
 @kernel
@@ -82,19 +88,6 @@ def _estimate(time: float, reading: float, recent: Floats, deviations: Floats, s
     count, squares = min(seen, HISTORY), 0.0
     for k in range(count):
         squares += deviations[k] ** 2
-    robust, plain = MAD_TO_SIGMA * _median(deviations[:count]), math.sqrt(squares / count)
+    robust, plain = MAD_TO_SIGMA * median(deviations[:count]), math.sqrt(squares / count)
     # Coarsely rounded readings mostly repeat, which leaves the median nothing but rounding error.
     return robust if robust > 1e-9 * abs(reading) else plain
-
-
-@kernel
-def _median(values: Floats) -> float:
-    """By insertion, since NumPy's takes numba many seconds to compile."""
-    ordered = np.empty(len(values))
-    for count in range(len(values)):
-        place = count
-        while place and ordered[place - 1] > values[count]:
-            ordered[place] = ordered[place - 1]
-            place -= 1
-        ordered[place] = values[count]
-    return 0.5 * (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2])
