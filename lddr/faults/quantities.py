@@ -106,7 +106,7 @@ def accumulated(unit: str) -> Scale | None:
 
 def leak_scale(balance: int, model: Model) -> Scale:
     """A balance has no unit of its own, so a leak borrows that of a flow in it, or else of its state's rate."""
-    flows, others = [], []
+    flows, others = list[Scale](), list[Scale]()
     for term, coefficient in model.coefficients(balance).items():
         unit = unit_of(model.variables[model.names.index(term.name)], model)
         if not unit or not abs(coefficient) > 0:

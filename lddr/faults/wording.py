@@ -8,7 +8,17 @@ from typing import Any
 
 from lddr.errors import listing
 from lddr.faults.fault import Fault
-from lddr.faults.quantities import Scale, accumulated, leak_scale, moment, number, seconds_between, unit_of, with_margin
+from lddr.faults.quantities import (
+    Z95,
+    Scale,
+    accumulated,
+    leak_scale,
+    moment,
+    number,
+    seconds_between,
+    unit_of,
+    with_margin,
+)
 from lddr.model.expression import Rate
 from lddr.model.plant import SECONDS, Model, Variable
 
@@ -54,9 +64,9 @@ def period(fault: Fault, model: Model) -> str:
 
 
 def amount(fault: Fault, model: Model, now: Any = None) -> str:
-    """What the present size adds up to over the fault's life, such as "about 40 m3 lost"; empty if unknown."""
+    """What the present size adds up to over the fault's life, such as "about 40 m3 lost"; empty if in doubt."""
     until = now if fault.end is None else fault.end
-    if until is None or fault.kind == "stuck":
+    if until is None or fault.kind == "stuck" or abs(fault.size) < Z95 * fault.size_std:
         return ""
     integral = abs(fault.size) * seconds_between(fault.start, until, model)
     if not 0 < integral < math.inf:
@@ -85,9 +95,10 @@ def alternatives(fault: Fault, model: Model) -> str:
 
 def advice(fault: Fault, model: Model) -> str:
     """What an engineer should do about it."""
-    if fault.end is not None:
-        return "It has ended. Look in the shift log for what changed, and correct any totals that cover the period."
     place = fault.location if _balance(fault, model) is not None else sensor(fault.location, model)
+    if fault.end is not None:
+        work = f"work on {place}" if fault.kind in ("bias", "stuck") else f"a drain, a transfer or a repair at {place}"
+        return f"Look in the shift log for {work}; if there was none, it may return. Correct any totals for the period."
     action = {
         "bias": f"Check the zero and calibration of {place} against an independent reading.",
         "stuck": f"Check the transmitter, wiring and data link of {place}. Do not rely on its readings meanwhile.",

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lddr.faults.fault import Fault
 from lddr.faults.quantities import number, percent, unit_of, with_margin
 from lddr.faults.wording import sensor
-from lddr.model.plant import Variable
 from lddr.report.digest import Digest
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, table, tag
 from lddr.report.shell import chart, long_list
-from lddr.report.traces import limit_figure, trend_figure
+from lddr.report.traces import Spec, limit_figure, trend_figure
 
 _TESTS = {
     "global": ("Whole plant", "How far all the readings are from the balances, as one χ²."),
@@ -22,6 +22,7 @@ _TESTS = {
     "steady": ("Steady state", "1 where the method took the plant to be at rest."),
     "solver": ("Solver", "1 where no solution was found, and the row was left blank."),
 }
+_CARD_HEIGHT, _TEST_HEIGHT, _VARIABLE_HEIGHT = 140, 150, 190
 _KEY = (("reading", "Reading"), ("estimate", "Estimate"), ("band", "95% band"), ("off", "Off the scale"))
 
 
@@ -39,10 +40,7 @@ def variables_section(digest: Digest, marks: Marks) -> Content:
         digest.timeline.note(),
     )
     key = (tag("span", text, class_=f"key {kind}") for kind, text in _KEY)
-    figures = (
-        tag("figure", _trend(i, digest, marks), id=f"variable-{i}", data_search=sensor(model.names[i], model))
-        for i in order
-    )
+    figures = (_variable_figure(index, digest, marks) for index in order)
     gallery = long_list(tag("div", figures, class_="gallery"), len(order), 16, "variables")
     return tag("p", " ".join(filter(None, notes)), class_="note"), tag("p", key, class_="note"), gallery
 
@@ -53,32 +51,48 @@ def tests_section(digest: Digest, marks: Marks) -> Content:
         if digest.limits.made[column] and (digest.limits.limit_of[column] is not None or _peak(column, digest) > 0):
             by_test.setdefault(digest.columns[column][0], []).append(column)
     parts = [_one_test(test, columns, digest, marks) for test, columns in by_test.items() if columns]
-    return parts or tag("p", f"The method {digest.method} made no test.", class_="note")
+    if not parts:
+        return tag("p", f"The method {digest.method} made no test.", class_="note")
+    note = f"The largest value of every {digest.tests.width:,} rows is drawn."
+    return tag("p", note, class_="note") if digest.tests.width > 1 else None, parts
 
 
-def evidence(place: Place, digest: Digest, marks: Marks) -> Html | None:
-    """The one chart that best shows a fault at `place`."""
-    if digest.rows == 1:
+def evidence(fault: Fault, digest: Digest, marks: Marks) -> Html | None:
+    """The one chart that best shows a fault, zoomed in on it."""
+    place, limits = marks.place(fault.kind, fault.location), digest.limits
+    nodal = [c for c, column in enumerate(digest.columns) if column == ("nodal", place.name) and limits.made[c]]
+    if digest.rows > 1 and place.kind == "variable" and place.name in digest.model.names:
+        index = digest.model.names.index(place.name)
+        caption, figure = _caption(index, digest), _trend(index, digest, marks, _CARD_HEIGHT)
+    elif digest.rows > 1 and nodal:
+        caption = tag("b", place.name), tag("small", "balance test and its limit")
+        figure = _test(nodal[0], digest, marks, _CARD_HEIGHT)
+    else:
         return None
-    if place.kind == "variable" and place.name in digest.model.names:
-        return tag("figure", _trend(digest.model.names.index(place.name), digest, marks, height=140, badge=False))
-    if ("nodal", place.name) in digest.columns and digest.limits.made[
-        column := digest.columns.index(("nodal", place.name))
-    ]:
-        caption = tag("figcaption", tag("b", place.name), tag("small", "balance test and its limit"))
-        return tag("figure", caption, _limit_chart(column, digest, marks, height=140))
-    return None
+    figure["layout"]["xaxis"]["range"] = digest.timeline.around(fault.start, fault.end)
+    return tag("figure", tag("figcaption", caption), chart(figure))
 
 
-def _trend(index: int, digest: Digest, marks: Marks, height: int = 190, badge: bool = True) -> Content:
+def _variable_figure(index: int, digest: Digest, marks: Marks) -> Html:
+    name = digest.model.names[index]
+    caption = tag("figcaption", _caption(index, digest), marks.badge(Place("variable", name)))
+    if digest.sensors.read[index] or digest.sensors.estimated[index]:
+        body = chart(_trend(index, digest, marks, _VARIABLE_HEIGHT))
+    else:
+        body = tag("p", "No readings, and the balances do not determine it.", class_="empty")
+    return tag("figure", caption, body, id=f"variable-{index}", data_search=sensor(name, digest.model))
+
+
+def _caption(index: int, digest: Digest) -> Content:
     variable = digest.model.variables[index]
-    place = Place("variable", variable.name)
-    about = (_own_tag(variable), unit_of(variable, digest.model), "" if variable.measured else "not measured")
-    small = tag("small", " · ".join(filter(None, about)))
-    caption = tag("figcaption", tag("b", variable.name), small, marks.badge(place) if badge else None)
-    if not digest.sensors.read[index] and not digest.sensors.estimated[index]:
-        return caption, tag("p", "No readings, and the balances do not determine it.", class_="empty")
-    return caption, chart(trend_figure(digest.trends[index], digest.timeline, marks.events.get(place, []), height))
+    own_tag = "" if variable.tag == variable.name else variable.tag
+    about = (own_tag, unit_of(variable, digest.model), "" if variable.measured else "not measured")
+    return tag("b", variable.name), tag("small", " · ".join(filter(None, about)))
+
+
+def _trend(index: int, digest: Digest, marks: Marks, height: int) -> Spec:
+    events = marks.events.get(Place("variable", digest.model.names[index]), [])
+    return trend_figure(digest.trends[index], digest.timeline, events, height)
 
 
 def _value_row(index: int, digest: Digest, marks: Marks) -> Sequence[Content]:
@@ -118,7 +132,7 @@ def _test_figure(column: int, digest: Digest, marks: Marks) -> Html:
     verdict = f"beyond the limit in {percent(share)} of rows" if share else "within the limit"
     small = tag("small", verdict) if digest.limits.limit_of[column] is not None else None
     caption = tag("figcaption", tag("b", place.name), small, marks.badge(place))
-    return tag("figure", caption, _limit_chart(column, digest, marks), data_search=place.name)
+    return tag("figure", caption, chart(_test(column, digest, marks, _TEST_HEIGHT)), data_search=place.name)
 
 
 def _test_row(column: int, digest: Digest) -> Sequence[Content]:
@@ -129,10 +143,10 @@ def _test_row(column: int, digest: Digest) -> Sequence[Content]:
     return name, verdict.badge(), number(_peak(column, digest)), number(_peak(limit, digest))
 
 
-def _limit_chart(column: int, digest: Digest, marks: Marks, height: int = 150) -> Html:
+def _test(column: int, digest: Digest, marks: Marks, height: int) -> Spec:
     limit = digest.limits.limit_of[column]
     points = digest.tests.points(column), None if limit is None else digest.tests.points(limit)
-    return chart(limit_figure(*points, digest.timeline, marks.events.get(_place(column, digest), []), height))
+    return limit_figure(*points, digest.timeline, marks.events.get(_place(column, digest), []), height)
 
 
 def _peak(column: int, digest: Digest) -> float:
@@ -142,7 +156,3 @@ def _peak(column: int, digest: Digest) -> float:
 def _place(column: int, digest: Digest) -> Place:
     test, name = digest.columns[column]
     return Place("variable" if test == "measurement" else "balance", "All balances" if test == "global" else name)
-
-
-def _own_tag(variable: Variable) -> str:
-    return "" if variable.tag == variable.name else variable.tag

@@ -51,13 +51,12 @@ def draw(shapes: dict[Place, Shape], links: list[Link]) -> Html:
         turned = lay_out(layers, {place: size[::-1] for place, size in sizes.items()}, edges, 1.3 * _GAPS[0])
         if turned.size[1] < layout.size[0]:
             layout, upright = turned, True
-    xy = slice(None, None, -1 if upright else 1)
     paths = (
-        tag("path", d=_path(route, xy), class_="flow" if link.directed else "coupling")
+        tag("path", d=_path(route, upright), class_="flow" if link.directed else "coupling")
         for link, route in zip(links, layout.routes, strict=True)
     )
-    boxes = (_box(shape, *layout.centres[place][xy]) for place, shape in shapes.items())
-    width, height = (round(extent) + 8 for extent in layout.size[xy])
+    boxes = (_box(shape, *_xy(layout.centres[place], upright)) for place, shape in shapes.items())
+    width, height = (round(extent) + 8 for extent in _xy(layout.size, upright))
     style = f"max-width:{width * 1.1:.0f}px;min-width:{width * 0.6:.0f}px"
     return tag("svg", paths, boxes, viewBox=f"-4 -4 {width} {height}", style=style, aria_label="Diagram of the plant")
 
@@ -81,9 +80,13 @@ def _layers(shapes: dict[Place, Shape], links: list[Link]) -> dict[Place, int]:
     return layers
 
 
-def _path(route: list[Point], xy: slice) -> str:
+def _xy(point: Point, upright: bool) -> Point:
+    return point[::-1] if upright else point
+
+
+def _path(route: list[Point], upright: bool) -> str:
     def written(*points: Point) -> str:
-        return " ".join(f"{value:.0f}" for point in points for value in point[xy])
+        return " ".join(f"{value:.0f}" for point in points for value in _xy(point, upright))
 
     path = f"M{written(route[0])}"
     for start, end in pairwise(route):

@@ -37,7 +37,7 @@ def plot_result(result: "Result", variables: Sequence[str] | str | None = None) 
 
     data: list[Spec] = []
     legend: set[str] = set()
-    whole = house_style(timeline, 110 + 150 * len(names)) | {"shapes": [], "showlegend": True}
+    whole: Spec = house_style(timeline, 110 + 150 * len(names)) | {"shapes": [], "showlegend": True}
     for panel, name in enumerate(names):
         figure = trend_figure(trends[panel], timeline, marks.events.get(Place("variable", name), []))
         suffix, top = str(panel + 1) if panel else "", 1 - panel / len(names)

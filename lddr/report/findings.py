@@ -6,7 +6,7 @@ from itertools import compress
 from lddr.errors import listing
 from lddr.faults import wording
 from lddr.faults.fault import Fault
-from lddr.faults.quantities import counted, duration, moment, seconds_between
+from lddr.faults.quantities import counted, duration, moment, percent, seconds_between
 from lddr.report.charts import evidence
 from lddr.report.digest import Digest
 from lddr.report.marks import Mark, Marks
@@ -19,13 +19,13 @@ _MOST_EVENTS = 20
 
 
 def findings(digest: Digest, marks: Marks, notes: list[str]) -> Content:
-    groups = _grouped(digest)
+    groups, (tone, point, rest) = _grouped(digest), _verdict(digest)
     cards = (_card(events, digest, marks, number < _MOST_CHARTS) for number, events in enumerate(groups))
     caveats = [*_caveats(digest), *digest.warnings, *notes]
     if any(fault.size_std > 0 for fault in digest.faults):
         caveats.append("Each ± is a 95% margin. An amount is the latest size times the time that the fault has lasted.")
     return (
-        _verdict(digest, groups),
+        tag("p", tag("b", point), " ", rest, class_=f"verdict {tone}"),
         long_list(cards, len(groups), _CARDS_AT_FIRST, "findings"),
         tag("aside", tag("b", "Also worth knowing"), tag("ul", (tag("li", c) for c in caveats))) if caveats else None,
     )
@@ -43,31 +43,31 @@ def _seconds(fault: Fault, digest: Digest) -> float:
     return seconds_between(fault.start, digest.timeline.last if fault.end is None else fault.end, digest.model)
 
 
-def _verdict(digest: Digest, groups: list[list[Fault]]) -> Html:
+def _verdict(digest: Digest) -> tuple[str, str, str]:
+    """Its tone, its point and the rest. All is said to be well only if the tests could have shown otherwise."""
     active = sum(fault.end is None for fault in digest.faults)
     ended = len(digest.faults) - active
-    tested = [
-        column for column, limit in digest.limits.limit_of.items() if limit is not None and digest.limits.made[column]
-    ]
-    strained = sorted(filter(digest.limits.is_often_beyond, tested), key=digest.limits.share, reverse=True)
     past = f"{counted(ended, 'fault')} came and went." if ended else ""
     if active:
-        tone, lead, rest = "fault", f"{counted(active, 'fault')} {'needs' if active == 1 else 'need'} attention.", past
-    elif ended:
-        tone, lead, rest = "past", "No fault is active at the end of the record.", past
-    elif not digest.sensors.read.any():
-        tone, lead, rest = "suspect", "There are no readings.", "Check the export and the sensors' tags."
-    elif strained:
-        places = [digest.columns[c][1] for c in strained if digest.columns[c][0] != "global"]
-        tone, lead = "suspect", "No fault was named, but the readings do not fit the balances."
-        share = "" if digest.rows == 1 else f" in {digest.limits.share(strained[0]):.0%} of the rows"
-        rest = f"A test is beyond its limit{share}. Check {listing(dict.fromkeys(places), 4) or 'the meters'}."
-    elif tested:
-        tone, lead, rest = "good", "No fault was found.", "The readings agree with the balances."
-    else:
-        tone, lead = "quiet", "The readings were not tested for faults."
-        rest = f"The method {digest.method} made no test on this model and these rows."
-    return tag("p", tag("b", lead), " ", rest, class_=f"verdict {tone}")
+        return "fault", f"{counted(active, 'fault')} {'needs' if active == 1 else 'need'} attention.", past
+    if ended:
+        return "past", "No fault is active at the end of the record.", past
+    if not digest.sensors.read.any():
+        return "suspect", "There are no readings.", "Check the export and the sensors' tags."
+    if not digest.sensors.checked().any():
+        return "quiet", "No fault could have been found.", "No reading is checked by another. That takes more meters."
+    limits = digest.limits
+    tested = [column for column, limit in limits.limit_of.items() if limit is not None and limits.made[column]]
+    if not tested:
+        return "quiet", "The readings were not tested for faults.", f"The method {digest.method} set no limit here."
+    tested.sort(key=limits.share, reverse=True)
+    worst = limits.share(tested[0])
+    if strained := [digest.columns[column] for column in tested if limits.is_often_beyond(column)]:
+        places = listing(dict.fromkeys(place for test, place in strained if test != "global"), 4) or "the meters"
+        rest = f"A test is beyond its limit in {percent(worst)} of the rows. Check {places}."
+        return "suspect", "No fault was named, but the readings do not fit the balances.", rest
+    rest = f"The worst test is beyond its limit in {percent(worst)} of the rows."
+    return "good", "No fault was found.", rest if worst else "Every test is within its limit."
 
 
 def _caveats(digest: Digest) -> Iterator[str]:
@@ -92,7 +92,7 @@ def _card(events: list[Fault], digest: Digest, marks: Marks, with_chart: bool) -
         tag("p", " ".join(facts), class_="note") if facts else None,
         _other_events(events[1:], digest),
     )
-    picture = evidence(marks.place(fault.kind, fault.location), digest, marks) if with_chart else None
+    picture = evidence(fault, digest, marks) if with_chart else None
     return tag("article", tag("div", text), picture, class_=mark.tone, data_search=f"{headline} {story}")
 
 

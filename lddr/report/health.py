@@ -5,11 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lddr.arrays import Bools
 from lddr.faults.quantities import number, percent, unit_of
 from lddr.faults.wording import sensor
-from lddr.model.plant import Model
-from lddr.model.structure import classify
 from lddr.report.digest import Digest
 from lddr.report.marks import TONES, Mark, Marks, Place
 from lddr.report.markup import Content, table, tag
@@ -29,28 +26,22 @@ _HEADER = [
     "Far off",
 ]
 _NOTE = (
-    "Scatter is the robust standard deviation of the readings about the estimate. A correction is estimate minus "
-    f"reading. Far off counts the readings more than {FAR} σ from the estimate. Unchecked means that no other "
-    "reading could reveal a bias there."
+    "Scatter is the robust standard deviation of the readings about the estimate, so an offset raises it too. "
+    f"A correction is estimate minus reading. Far off counts the readings more than {FAR} σ from the estimate. "
+    "Unchecked means that no other reading could reveal a bias there."
 )
 
 
 def health_section(digest: Digest, marks: Marks) -> Content:
     model = digest.model
-    checked = _checked(model, digest.sensors.read > 0)
+    checked = digest.sensors.checked()
     states = {
-        int(index): marks.get(Place("variable", model.names[index])) or _state(index, digest, checked[index])
-        for index in np.flatnonzero(model.measured)
+        index: marks.get(Place("variable", model.names[index])) or _state(index, digest, checked[index])
+        for index in np.flatnonzero(model.measured).tolist()
     }
     order = sorted(states, key=lambda index: TONES.index(states[index].tone))
     rows = (_row(index, states[index], digest) for index in order)
     return tag("p", _NOTE, class_="note"), long_list(table(_HEADER, rows, text_columns=3), len(order), 30, "sensors")
-
-
-def _checked(model: Model, read: Bools) -> Bools:
-    if model.is_linear:
-        return classify(model.linear, read).redundant
-    return np.isin(model.names, [term.name for index in range(len(model.balances)) for term in model.terms(index)])
 
 
 def _state(index: int, digest: Digest, checked: bool) -> Mark:
@@ -62,7 +53,7 @@ def _state(index: int, digest: Digest, checked: bool) -> Mark:
         return Mark("quiet", "Always zero" if tally.highest[index] == 0 else "Never changes")
     if tally.compared[index] >= _ENOUGH_ROWS:
         if tally.scatter(index) > 2 * tally.declared_sigma(index) > 0:
-            return Mark("suspect", "Scatter above its σ")
+            return Mark("suspect", "Strays beyond its σ")
         if (tally.far_off(index) or 0) > max(0.01 * tally.compared[index], 2):
             return Mark("suspect", "Often far off")
     test = ("measurement", digest.model.names[index])

@@ -75,7 +75,7 @@ def lay_out(
     _straighten(chains, rows, size, across)
     top = min(across[node] - size[node][1] / 2 for node in across)
     across = {node: at - top for node, at in across.items()}
-    centres, thickness, along = {}, {}, 0.0
+    centres, thickness, along = dict[Hashable, Point](), dict[Hashable, float](), 0.0
     for row in rows:
         thick = max(size[node][0] for node in row)
         centres |= {node: (along + thick / 2, across[node]) for node in row}

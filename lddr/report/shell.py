@@ -34,7 +34,8 @@ def write_page(path: str | os.PathLike[str], title: str, subtitle: str, sections
     # The scripts come last, so that the text is on the screen before plotly's megabytes are read.
     scripts = [get_plotlyjs()] * ('class="chart"' in main) + [_asset("page.js")]
     hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
-    policy = f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:"
+    # Neither script evaluates data, but plotly's WebGL traces and tools that drive a browser need eval.
+    policy = f"default-src 'none'; script-src {hashes} 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
     head = (
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=policy),

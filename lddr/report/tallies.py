@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lddr.arrays import Floats
+from lddr.arrays import Bools, Floats
 from lddr.model.plant import Model
+from lddr.model.structure import classify
 
 FAR = 5  # sigmas from its estimate at which a reading is counted as far off
 _OFTEN = 0.1  # a share of rows beyond a limit that chance does not explain, even at a level of 5%
@@ -43,6 +44,13 @@ class SensorTally:
             bins = np.abs(corrections).astype(np.float32).view(np.uint32) >> _DROPPED_BITS
         for sizes, row, wanted in zip(self._sizes, bins, compared, strict=True):
             sizes += np.bincount(row[wanted], minlength=_BINS).astype(np.uint32)
+
+    def checked(self) -> Bools:
+        """By variable: whether it was read, and others that were read could reveal a bias in it."""
+        model, read = self.model, self.read > 0
+        if model.is_linear:
+            return classify(model.linear, read).redundant
+        return read & np.isin(model.names, [term.name for b in range(len(model.balances)) for term in model.terms(b)])
 
     def mean_correction(self, variable: int) -> float:
         return self._mean(self._corrections, variable)
@@ -91,12 +99,12 @@ class LimitTally:
         }
         self.made, self.beyond = np.zeros((2, len(columns)), dtype=np.int64)
         self._limited = [index for index, limit in self.limit_of.items() if limit is not None]
+        self._limits = [limit for limit in self.limit_of.values() if limit is not None]
 
     def add(self, tests: Floats) -> None:
         """`tests` is (columns, rows)."""
         self.made += np.isfinite(tests).sum(axis=1)
-        limits = tests[[self.limit_of[index] for index in self._limited]]
-        self.beyond[self._limited] += (tests[self._limited] > limits).sum(axis=1)
+        self.beyond[self._limited] += (tests[self._limited] > tests[self._limits]).sum(axis=1)
 
     def share(self, column: int) -> float:
         return self.beyond[column] / max(self.made[column], 1)

@@ -64,6 +64,13 @@ class Timeline:
         x = self.x(positions(pd.Index([label])))[0]
         return str(x) if self.has_dates else float(x)
 
+    def around(self, start: Any, end: Any) -> list[str | float]:
+        """A range that shows a period, with enough before and after it to compare. An open `end` is None."""
+        end = self.last if end is None else end
+        margin = max(2 * (end - start), (self.last - self.first) / 16)
+        earliest = self.first if margin > start - self.first else start - margin
+        return [self.at(earliest), self.at(self.last if margin > self.last - end else end + margin)]
+
     def axis(self) -> dict[str, Any]:
         span = {"range": [self.at(self.first), self.at(self.last)]} if self.last > self.first else {}
         if not self.has_dates:

@@ -27,7 +27,7 @@ def trend_figure(trend: Trend, timeline: Timeline, events: Iterable[tuple[Fault,
     readings, grey = (_line, "#b9c1ca") if trend.rows_a_bucket > 4 else (_dots, GREY)
     data = [*readings(trend.readings, timeline, "Reading", grey), *_band(trend, timeline)]
     data += _line(trend.estimates, timeline, "Estimate", BLUE, width=1.3)
-    frame = house_style(timeline, height) | {"shapes": _shades(events, timeline)}
+    frame: Spec = house_style(timeline, height) | {"shapes": _shades(events, timeline)}
     if view := _view(trend):
         low, high = view
         frame["yaxis"]["range"] = [low - 0.04 * (high - low), high + 0.04 * (high - low)]
@@ -39,10 +39,10 @@ def trend_figure(trend: Trend, timeline: Timeline, events: Iterable[tuple[Fault,
 
 
 def limit_figure(
-    statistic: Points, limit: Points | None, timeline: Timeline, events: Iterable[tuple[Fault, Mark]], height: int = 160
+    statistic: Points, limit: Points | None, timeline: Timeline, events: Iterable[tuple[Fault, Mark]], height: int
 ) -> Spec:
     data = _line(statistic, timeline, "Statistic", BLUE)
-    frame = house_style(timeline, height) | {"shapes": _shades(events, timeline)}
+    frame: Spec = house_style(timeline, height) | {"shapes": _shades(events, timeline)}
     frame["yaxis"]["rangemode"] = "tozero"
     if limit is not None and np.isfinite(limit[1]).any():
         low, high, peak = np.nanmin(limit[1]), np.nanmax(limit[1]), np.fmax.reduce(statistic[1])

@@ -73,6 +73,10 @@ def test_a_leak_is_told_in_the_units_of_its_balances_flows(model, sized, lost):
     assert (size(leak(), model), amount(leak(), model, now=1800)) == (sized, lost)
 
 
+def test_a_size_within_its_own_margin_is_not_added_up():
+    assert amount(leak(size=0.15), metered("d(h) = fin - fout"), now=1e6) == ""
+
+
 def test_many_alternatives_are_cut_short():
     fault = leak("tank1", alternatives=tuple(("bias", name) for name in TANKS.names))
     assert "a bias in h4 or one of 10 other faults would" in describe(fault, TANKS)

@@ -51,6 +51,8 @@ def test_it_opens_on_the_active_fault_and_marks_its_suspects(shown):
         assert words in card.inner_text()
     marked = {tone: page.locator(f".sheet .{tone} text").all_text_contents() for tone in ("fault", "suspect", "past")}
     assert marked == {"fault": ["tank1", "Leak?"], "suspect": ["q1", "Bias?"], "past": ["q2", "Past bias"]}
+    assert drawn(page, "article.past")
+    assert page.locator("article.past .chart").evaluate("chart => chart.layout.xaxis.range") == [0, 140]
     assert drawn(page, "#tests")["Limit"]["y"] == [5, 5]
     assert set(drawn(page, "#variable-4")) == {"Reading", "Estimate", "95% band"}
     page.locator("#variable-4 .chart").hover()
@@ -127,4 +129,4 @@ def test_one_row_is_shown_as_tables(shown):
         "10.00 ± 0.10",
         "–",
     ]
-    assert page.inner_text(".verdict").startswith("No fault was found.")
+    assert page.inner_text(".verdict").startswith("No fault could have been found.")

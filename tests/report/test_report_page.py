@@ -90,6 +90,9 @@ def test_the_verdict_claims_no_more_than_the_tests_show(text):
     assert "were not tested for faults" in text(replace(result, tests=result.tests.iloc[:, :0]))
     assert "were not tested for faults" in text(replace(result, tests=result.tests * np.nan))
     assert "There are no readings." in text(replace(result, readings=result.readings * np.nan))
+    assert "No fault could have been found." in text(made_result(split(f3="measured = false"), range(100)))
+    result.tests.loc[99, ("nodal", "split")] = 9.0
+    assert "No fault was found. The worst test is beyond its limit in 1% of the rows." in text(result)
     result.tests.loc[60:, ("nodal", "split")] = -9.0
     assert "do not fit the balances. A test is beyond its limit in 40% of the rows. Check split." in text(result)
 
@@ -115,9 +118,9 @@ def test_each_sensors_health(text):
     words = text(result)
     for line in (
         r"good Good 75% 0.1 0.(1|09\d) 0.05 \S+ 0\b",
-        r"noisy Scatter above its σ 100% 0.1 0.(5|49|51) ",
+        r"noisy Strays beyond its σ 100% 0.1 0.(5|49|51) ",
         r"spiky Often far off 100% 0.1 0.1 0.05 -0.25 100 ",
-        "silent No readings 0% 0.1 – – – 0",
+        "silent No readings 0% 0.1 – – – –",
         "frozen Never changes",
         "idle Always zero",
         "alone Unchecked",
