@@ -68,7 +68,7 @@ def amount(fault: Fault, model: Model, now: Any = None) -> str:
     until = now if fault.end is None else fault.end
     if until is None or fault.kind == "stuck" or abs(fault.size) < Z95 * fault.size_std:
         return ""
-    integral = abs(fault.size) * seconds_between(fault.start, until, model)
+    integral = abs(float(fault.size)) * seconds_between(fault.start, until, model)
     if not 0 < integral < math.inf:
         return ""
     verbs = {"leak": ("lost", "gained"), "bias": ("overcounted", "undercounted")}

@@ -8,7 +8,7 @@ import numpy as np
 from lddr.faults.fault import Fault
 from lddr.faults.quantities import number, percent, unit_of, with_margin
 from lddr.faults.wording import sensor
-from lddr.report.digest import Digest
+from lddr.report.digest import BOUNDLESS, Digest
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, table, tag
 from lddr.report.shell import chart, long_list
@@ -138,15 +138,20 @@ def _test_figure(column: int, digest: Digest, marks: Marks) -> Html:
 def _test_row(column: int, digest: Digest) -> Sequence[Content]:
     limit, name = digest.limits.limit_of[column], _place(column, digest).name
     if limit is None:
-        return name, "", number(_peak(column, digest)), "–"
+        return name, "", _statistic(column, digest), "–"
     verdict = Mark("fault", "Beyond the limit") if digest.limits.beyond[column] else Mark("good", "Within the limit")
-    return name, verdict.badge(), number(_peak(column, digest)), number(_peak(limit, digest))
+    return name, verdict.badge(), _statistic(column, digest), _statistic(limit, digest)
 
 
 def _test(column: int, digest: Digest, marks: Marks, height: int) -> Spec:
     limit = digest.limits.limit_of[column]
     points = digest.tests.points(column), None if limit is None else digest.tests.points(limit)
     return limit_figure(*points, digest.timeline, marks.events.get(_place(column, digest), []), height)
+
+
+def _statistic(column: int, digest: Digest) -> str:
+    peak = _peak(column, digest)
+    return "–" if math.isnan(peak) else "∞" if peak == BOUNDLESS else number(peak)
 
 
 def _peak(column: int, digest: Digest) -> float:

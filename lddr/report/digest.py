@@ -13,6 +13,7 @@ from lddr.report.timeline import Timeline, positions, typed
 if TYPE_CHECKING:
     from lddr.api.result import Result
 
+BOUNDLESS = 1e15  # where a chart puts an infinite statistic, as when exact readings break an exact balance
 _BUCKETS_A_PAGE = 160_000  # shared by the variables; it holds the page to some 15 MB
 _BUCKETS_A_CHART = (128, 2048)
 _CELLS_AT_ONCE = 100_000  # so that a long block needs no long copies
@@ -67,7 +68,7 @@ class Digest:
             readings, estimates, std, tests = (np.ascontiguousarray(table[rows].T) for table in tables)
             self.trends.add(times[rows], readings, estimates, std)
             self.sensors.add(readings, estimates, std)
-            self.tests.add(times[rows], np.abs(tests))
+            self.tests.add(times[rows], np.minimum(np.abs(tests), BOUNDLESS))
             self.limits.add(np.abs(tests))
         self.latest = np.column_stack([readings[:, -1], estimates[:, -1], std[:, -1]])
         self.timeline = Timeline(self.first, index[-1], self.model.time_unit)

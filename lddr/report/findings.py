@@ -57,7 +57,7 @@ def _verdict(digest: Digest) -> tuple[str, str, str]:
     if not digest.sensors.checked().any():
         return "quiet", "No fault could have been found.", "No reading is checked by another. That takes more meters."
     limits = digest.limits
-    tested = [column for column, limit in limits.limit_of.items() if limit is not None and limits.made[column]]
+    tested = limits.tested()
     if not tested:
         return "quiet", "The readings were not tested for faults.", f"The method {digest.method} set no limit here."
     tested.sort(key=limits.share, reverse=True)

@@ -28,13 +28,13 @@ _HEADER = [
 _NOTE = (
     "Scatter is the robust standard deviation of the readings about the estimate, so an offset raises it too. "
     f"A correction is estimate minus reading. Far off counts the readings more than {FAR} σ from the estimate. "
-    "Unchecked means that no other reading could reveal a bias there."
+    "Unchecked means that no test against other readings could reveal a bias there."
 )
 
 
 def health_section(digest: Digest, marks: Marks) -> Content:
     model = digest.model
-    checked = digest.sensors.checked()
+    checked = digest.sensors.checked() & bool(digest.limits.tested())
     states = {
         index: marks.get(Place("variable", model.names[index])) or _state(index, digest, checked[index])
         for index in np.flatnonzero(model.measured).tolist()

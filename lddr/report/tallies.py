@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lddr.arrays import Bools, Floats
 from lddr.model.plant import Model
@@ -40,9 +41,7 @@ class SensorTally:
         self._magnitudes += np.abs(estimates).sum(axis=1, where=compared)
         self._corrections += corrections.sum(axis=1, where=compared)
         self._stds += std.sum(axis=1, where=compared)
-        with np.errstate(over="ignore"):
-            bins = np.abs(corrections).astype(np.float32).view(np.uint32) >> _DROPPED_BITS
-        for sizes, row, wanted in zip(self._sizes, bins, compared, strict=True):
+        for sizes, row, wanted in zip(self._sizes, _bin(corrections), compared, strict=True):
             sizes += np.bincount(row[wanted], minlength=_BINS).astype(np.uint32)
 
     def checked(self) -> Bools:
@@ -80,7 +79,7 @@ class SensorTally:
         sigma = np.fmax(self.declared_sigma(variable), self.scatter(variable))
         if not sigma > 1e-9 * self._mean(self._magnitudes, variable):
             return None
-        return int(self._sizes[variable, 1 + (np.float32(FAR * sigma).view(np.uint32) >> _DROPPED_BITS) :].sum())
+        return int(self._sizes[variable, 1 + _bin(FAR * sigma) :].sum())
 
     def _mean(self, sums: Floats, variable: int) -> float:
         return sums[variable] / self.compared[variable] if self.compared[variable] else np.nan
@@ -103,14 +102,22 @@ class LimitTally:
 
     def add(self, tests: Floats) -> None:
         """`tests` is (columns, rows)."""
-        self.made += np.isfinite(tests).sum(axis=1)
+        self.made += (~np.isnan(tests)).sum(axis=1)
         self.beyond[self._limited] += (tests[self._limited] > tests[self._limits]).sum(axis=1)
+
+    def tested(self) -> list[int]:
+        """The statistics that were held against a limit."""
+        return [column for column in self._limited if self.made[column]]
 
     def share(self, column: int) -> float:
         return self.beyond[column] / max(self.made[column], 1)
 
     def is_often_beyond(self, column: int) -> bool:
         return self.share(column) > _OFTEN
+
+
+def _bin(values: Floats) -> NDArray[np.uint32]:
+    return np.minimum(np.abs(values), 1e38).astype(np.float32).view(np.uint32) >> _DROPPED_BITS
 
 
 def _edge(bin_number: int) -> float:

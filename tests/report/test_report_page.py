@@ -89,6 +89,7 @@ def test_the_verdict_claims_no_more_than_the_tests_show(text):
     assert "No fault was found." in text(result)
     assert "were not tested for faults" in text(replace(result, tests=result.tests.iloc[:, :0]))
     assert "were not tested for faults" in text(replace(result, tests=result.tests * np.nan))
+    assert "f1 Unchecked" in text(replace(result, tests=result.tests * np.nan))
     assert "There are no readings." in text(replace(result, readings=result.readings * np.nan))
     assert "No fault could have been found." in text(made_result(split(f3="measured = false"), range(100)))
     result.tests.loc[99, ("nodal", "split")] = 9.0
@@ -128,6 +129,17 @@ def test_each_sensors_health(text):
         "No readings, and the balances do not determine it.",
     ):
         assert re.search(line, words), line
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_sentinels_and_infinite_statistics_are_counted(text):
+    result = made_result(split(), range(100))
+    result.readings["f1"], result.readings.loc[3, "f2"] = 1e300, -3.4e38
+    result.tests.loc[50:, ("nodal", "split")] = np.inf
+    words = text(result)
+    assert "split beyond the limit in 50% of rows" in words
+    assert re.search(r"f2 Good 100% \S+ \S+ \S+ 3.4e\+36 1\b", words)
+    assert "split Beyond the limit ∞ 5" in text(rows_of(result, [99]))
 
 
 def test_a_model_with_no_balance_and_a_file_with_notes(text):
