@@ -1,11 +1,8 @@
 """Arguments that several commands share."""
 
-import json
 from typing import Annotated, Any
 
 import typer
-
-from lddr.errors import OptionError
 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or four-tank, cstr, jcstr or separator.")
@@ -32,14 +29,7 @@ OutOfServiceOption = Annotated[
 
 
 def method_options(settings: list[str] | None, false_alarm_rate: float | None = None) -> dict[str, Any]:
-    options: dict[str, Any] = {} if false_alarm_rate is None else {"false_alarm_rate": false_alarm_rate}
-    for setting in settings or ():
-        name, equals, text = setting.partition("=")
-        if not equals:
-            raise OptionError(f"--set {setting}: write it as NAME=VALUE, such as horizon=8.")
-        try:
-            value = json.loads(text)
-        except ValueError:
-            value = text
-        options[name.strip().replace("-", "_")] = value
-    return options
+    from lddr.methods.registry import parse_options
+
+    rate = {} if false_alarm_rate is None else {"false_alarm_rate": false_alarm_rate}
+    return rate | parse_options(settings or ())

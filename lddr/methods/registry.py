@@ -1,7 +1,8 @@
 """Every method by name. A new method is one file in this package and one line here."""
 
 import inspect
-from collections.abc import Mapping
+import json
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -41,6 +42,21 @@ def resolve_method(name: str, model: Model, single_row: bool = False) -> str:
     if name not in METHODS:
         raise OptionError(f"There is no method {name!r}.{nearest(str(name), METHODS)} Use auto, {', '.join(METHODS)}.")
     return name
+
+
+def parse_options(settings: Iterable[str]) -> dict[str, Any]:
+    """Options from text such as "horizon=8". A value is JSON, or else stays text."""
+    options = {}
+    for setting in settings:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise OptionError(f"The option {setting!r} has no value: write it as NAME=VALUE, such as horizon=8.")
+        try:
+            value = json.loads(text)
+        except ValueError:
+            value = text
+        options[name.strip().replace("-", "_")] = value
+    return options
 
 
 def make_engine(name: str, model: Model, options: Mapping[str, Any]) -> Engine:
