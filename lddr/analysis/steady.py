@@ -17,6 +17,7 @@ from lddr.errors import DataError, OptionError, listing, nearest
 from lddr.methods.counters import Counters
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model, Variable
+from lddr.signals.robust import runs
 from lddr.signals.steady import SteadyDetector
 
 WINDOW, HOLD = 30, 10
@@ -52,9 +53,12 @@ def steady(
     if not online:
         backwards = _detector(record.model, window, hold, tolerance).process(-record.times[::-1], readings[::-1])
         by_variable = _backdated(by_variable, detector) & _backdated(backwards.variables, detector)[::-1]
+        for flags, length in zip(by_variable.T, detector.window, strict=True):
+            _drop_short_runs(flags, 2 * length // 3)  # each direction sees a change late, so they overlap on it
         is_read = ~np.isnan(readings).all(axis=0)
         plant = by_variable[:, is_read].all(axis=1) & is_read.any()
-    return SteadyPeriods.of(record, by_variable, plant, detector, online)
+        _drop_short_runs(plant, hold)
+    return SteadyPeriods.of(record, by_variable, plant, detector)
 
 
 class SteadyStep(NamedTuple):
@@ -110,6 +114,11 @@ def _detector(model: Model, window: Setting, hold: int, tolerance: Setting) -> S
 
     sigma: Floats = model.column("sigma")
     return SteadyDetector(np.where(sigma > 0, sigma, np.nan), each(window, WINDOW), hold, each(tolerance, 0.0))
+
+
+def _drop_short_runs(flags: Bools, least: int) -> None:
+    for start, stop in runs(flags):
+        flags[start:stop] = stop - start >= least
 
 
 def _backdated(flags: Bools, detector: SteadyDetector) -> Bools:

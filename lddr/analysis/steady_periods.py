@@ -10,7 +10,7 @@ import pandas as pd
 
 from lddr.analysis.record import Record
 from lddr.analysis.text import aligned, span_of
-from lddr.arrays import Bools, Floats
+from lddr.arrays import Bools, Floats, Ints
 from lddr.errors import listing
 from lddr.faults.quantities import counted, moment, percent
 from lddr.model.plant import Model
@@ -33,12 +33,7 @@ class SteadyPeriods:
     source: str
 
     @classmethod
-    def of(
-        cls, record: Record, variables: Bools, plant: Bools, detector: SteadyDetector, online: bool
-    ) -> "SteadyPeriods":
-        plant = plant.copy()
-        for start, stop in runs(plant):  # in hindsight, a few rows between two changes are no period
-            plant[start:stop] = online or stop - start >= detector.hold
+    def of(cls, record: Record, variables: Bools, plant: Bools, detector: SteadyDetector) -> "SteadyPeriods":
         readings, spans = record.table(record.readings), runs(plant)
         means = pd.DataFrame([_central(readings[start:stop]) for start, stop in spans], columns=readings.columns)
         flags = pd.Series(plant, record.index, name="steady")
@@ -104,7 +99,7 @@ def _central(readings: pd.DataFrame) -> pd.Series:
     return readings[distances <= 4 * distances.quantile(0.9)].mean()
 
 
-def _cautions(record: Record, spans: Any, detector: SteadyDetector) -> Iterator[str]:
+def _cautions(record: Record, spans: Ints, detector: SteadyDetector) -> Iterator[str]:
     if unread := [name for name, column in record.table(record.readings).items() if column.isna().all()]:
         yield f"Left out, as they have no readings: {listing(map(str, unread))}."
     creeping = [
@@ -113,7 +108,7 @@ def _cautions(record: Record, spans: Any, detector: SteadyDetector) -> Iterator[
         if any(_creeps(record.readings[a:b, i], detector.window[i], detector.tolerance[i]) for a, b in spans)
     ]
     if creeping:
-        yield f"Creeping within a steady period, too slowly for the window to show: {listing(creeping)}. Use a longer one."
+        yield f"Creeping within a steady period, too slowly for this window: {listing(creeping)}. Use a longer one."
 
 
 def _creeps(values: Floats, window: int, tolerance: float) -> bool:

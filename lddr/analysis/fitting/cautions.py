@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from lddr.analysis.fitting.estimator import Estimate
-from lddr.analysis.fitting.inference import Obstacle
+from lddr.analysis.fitting.obstacles import Obstacle
 from lddr.analysis.fitting.validation import Validation
 from lddr.errors import listing
 from lddr.model.plant import Model

@@ -14,7 +14,7 @@ _MOST_HALVINGS = 8
 
 def descend(problem: Problem, point: Point, free: list[int], tolerance: float, steps: int = 30) -> tuple[View, bool]:
     """Move the parameters in `free` until the next step is within `tolerance` standard deviations, if that comes."""
-    view, is_curved = view_at(problem, point), _curved(problem.dynamics.symbols)
+    view, is_curved = view_at(problem, point), curved(problem.dynamics.symbols)
     if view is None:
         raise ModelError(
             f"{problem.dynamics.model.source}: its balances cannot be solved along these readings. "
@@ -64,7 +64,7 @@ def _step(view: View, free: list[int], is_curved: Bools) -> tuple[Floats, Floats
     return step, errors
 
 
-def _curved(symbols: Symbols) -> Bools:
+def curved(symbols: Symbols) -> Bools:
     """By parameter: whether it multiplies a rate or stands inside a function, where a long step may cross a pole."""
     slopes, each = ca.jacobian(symbols.residuals, symbols.parameters), enumerate(ca.vertsplit(symbols.parameters))
     curved = [ca.depends_on(slopes[:, j], ca.vertcat(parameter, symbols.rates)) for j, parameter in each]

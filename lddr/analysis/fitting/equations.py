@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from lddr.analysis.fitting.evidence import Evidence, between_stamps
-from lddr.analysis.fitting.sweep import advance_all, constrain_all
+from lddr.analysis.fitting.sweep import advance_all, constrain_all, extras_of
 from lddr.arrays import Floats, Ints
 from lddr.dynamics.plant import Dynamics
 from lddr.signals.robust import roughness
@@ -31,8 +31,8 @@ class Equations:
 class Problem:
     """A path is (rows, columns): the variables, then the interval means that some sensors read in their place."""
 
-    def __init__(self, dynamics: Dynamics, evidence: Evidence, path: Floats, looseness: Floats | None = None) -> None:
-        self.dynamics, self.evidence, self.looseness = dynamics, evidence, looseness
+    def __init__(self, dynamics: Dynamics, evidence: Evidence, path: Floats) -> None:
+        self.dynamics, self.evidence = dynamics, evidence
         self.rows, self.size = evidence.readings.shape
         self.width, self.balances = path.shape[1], len(dynamics.model.balances)
         self.errors = BALANCE * self.size + self.balances
@@ -50,8 +50,8 @@ class Problem:
 
     def linearise(self, path: Floats, parameters: Floats) -> Equations:
         builder = _Builder(self)
-        self._add_intervals(builder, path, self.extras(parameters))
-        self._add_stamps(builder, path, self.extras(parameters))
+        self._add_intervals(builder, path, extras_of(self.dynamics, parameters))
+        self._add_stamps(builder, path, extras_of(self.dynamics, parameters))
         self._add_readings(builder, path)
         for i in self.dynamics.roles.inputs:
             self._add_bridges(builder, path, i)
@@ -59,12 +59,9 @@ class Problem:
 
     def sensitivities(self, path: Floats, parameters: Floats) -> Floats:
         """The plant's equations by the parameters."""
-        system, values, extras = self.dynamics.system, path[:, : self.size], self.extras(parameters)
+        system, values, extras = self.dynamics.system, path[:, : self.size], extras_of(self.dynamics, parameters)
         parts = advance_all(system, self.evidence.times, values, extras)[1], constrain_all(system, values, extras)[1]
         return np.vstack([part[..., -len(parameters) :].reshape(-1, len(parameters)) for part in parts])
-
-    def extras(self, parameters: Floats) -> Floats:
-        return np.r_[np.zeros(self.balances), parameters]
 
     def _add_intervals(self, builder: "_Builder", path: Floats, extras: Floats) -> None:
         size = self.size
@@ -77,8 +74,8 @@ class Problem:
         builder.value(equations, later, self.outputs, -1.0)
         builder.error(*each, BETWEEN, np.arange(size), (start + end) * self.between[:, None])
         builder.error(*each, BALANCE, np.arange(self.balances), leaks * self._balance_sigmas)
-        if self.looseness is not None:
-            builder.error(equations, later, LOOSENESS, self.dynamics.system.outputs, self.looseness)
+        outputs = self.dynamics.system.outputs
+        builder.error(equations, later, LOOSENESS, outputs, self.evidence.looseness[1:, outputs])
 
     def _add_stamps(self, builder: "_Builder", path: Floats, extras: Floats) -> None:
         residuals, jacobians = constrain_all(self.dynamics.system, path[:, : self.size], extras)

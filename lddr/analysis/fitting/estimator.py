@@ -5,19 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lddr.analysis.fitting.descent import descend
+from lddr.analysis.fitting.descent import curved, descend
 from lddr.analysis.fitting.equations import Problem
 from lddr.analysis.fitting.evidence import Evidence
-from lddr.analysis.fitting.inference import Inference, Obstacle
-from lddr.analysis.fitting.sweep import advance_all
-from lddr.analysis.fitting.view import Point
+from lddr.analysis.fitting.inference import Inference
+from lddr.analysis.fitting.looseness import loosened, with_breaks
+from lddr.analysis.fitting.obstacles import Obstacle, find_obstacles
+from lddr.analysis.fitting.view import Point, view_at
 from lddr.arrays import Floats
 from lddr.dynamics.plant import Dynamics
 from lddr.dynamics.symbols import declared_scale, generic_values
 from lddr.model.plant import Model
 
 _ROUGHLY, _SETTLED = 0.5, 0.03  # standard deviations
-_REWEIGHINGS = 4
+_REWEIGHINGS = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,36 +61,36 @@ class Estimator:
         """How well fixed parameters fit."""
         return descend(Problem(self.dynamics, evidence, point.path), point, [], _ROUGHLY, steps=8)[0].inference
 
-    def obstacles(self, estimate: Estimate, strict: bool = True) -> dict[int, Obstacle]:
-        """Parameters are admitted in order, so of two that look alike the first is fitted."""
-        sizes = np.where(self.may_be_vague | (not strict), np.inf, abs(estimate.point.parameters))
-        obstacles, free = dict(estimate.obstacles), list[int]()
-        for index in estimate.free:
-            if obstacle := estimate.inference.obstacle(free, index, sizes):
-                obstacles[index] = obstacle
-            else:
-                free.append(index)
-        return obstacles
+    def obstacles(self, estimate: Estimate) -> dict[int, Obstacle]:
+        """Those so far, and any among the parameters that are still free."""
+        view = view_at(Problem(self.dynamics, estimate.evidence, estimate.point.path), estimate.point, probing=True)
+        sizes = np.where(self.may_be_vague, np.inf, abs(estimate.point.parameters))
+        inference = view.inference if view else estimate.inference
+        return estimate.obstacles | find_obstacles(inference, estimate.free, sizes, curved(self.dynamics.symbols))
 
     def _approach(self, evidence: Evidence, obstacles: dict[int, Obstacle]) -> Estimate:
         """Get near the answer with loose balances and then tight ones, and let those judge the spikes."""
         doubting, point = evidence.doubting(), Point(self._first_path(evidence), self.start)
-        loose = Problem(self.dynamics, doubting, point.path, self._looseness(evidence, point))
+        loose = Problem(self.dynamics, loosened(self.dynamics, doubting, evidence, point), point.path)
         view = descend(loose, point, [], _ROUGHLY, steps=2)[0]
         estimate = Estimate(view.point, doubting, view.inference, obstacles, False)
-        estimate = replace(estimate, obstacles=self.obstacles(estimate, strict=False))
+        estimate = replace(estimate, obstacles=obstacles | find_obstacles(view.inference, estimate.free))
         point = descend(loose, view.point, estimate.free, _ROUGHLY, steps=20)[0].point
         if evidence.suspects.any():
-            point = descend(Problem(self.dynamics, doubting, point.path), point, estimate.free, _ROUGHLY, 10)[0].point
+            tight = Problem(self.dynamics, with_breaks(self.dynamics, doubting, evidence, point), point.path)
+            point = descend(tight, point, estimate.free, _ROUGHLY, steps=10)[0].point
         return replace(estimate, point=point, evidence=evidence.without_spikes(point.path[:, loose.read_from]))
 
     def _reweighed(self, estimate: Estimate) -> Estimate:
-        evidence, estimate = estimate.evidence, self._settled(estimate)
-        for _ in range(_REWEIGHINGS):
-            weighed = evidence.discounted(estimate.point.path[:, Problem.columns_read(self.dynamics)])
-            if np.allclose(weighed.sigmas, estimate.evidence.sigmas, rtol=0.3, atol=0):
+        """Fit, cut the intervals and discount the readings that fit badly, and repeat until those stay the same."""
+        evidence = weighed = estimate.evidence
+        for attempt in range(_REWEIGHINGS):
+            weighed, before = with_breaks(self.dynamics, weighed, evidence, estimate.point), estimate.evidence
+            same_breaks = ((weighed.looseness > 0) == (before.looseness > 0)).all()
+            if attempt and same_breaks and np.allclose(weighed.sigmas, before.sigmas, rtol=0.3, atol=0):
                 break
             estimate = self._settled(replace(estimate, evidence=weighed))
+            weighed = evidence.discounted(estimate.point.path[:, Problem.columns_read(self.dynamics)])
         return estimate
 
     def _settled(self, estimate: Estimate, steps: int = 30) -> Estimate:
@@ -103,13 +104,6 @@ class Estimator:
         guesses = np.where(np.isnan(model.column("nominal")), generic_values(model), model.column("nominal"))
         values = np.where(np.isnan(evidence.usual), guesses, evidence.usual)
         return np.c_[values, values[:, self.dynamics.averaged]]
-
-    def _looseness(self, evidence: Evidence, point: Point) -> Floats:
-        """As much error in each interval as the starting values make, which keeps the path near the readings."""
-        system, values = self.dynamics.system, point.path[:, : len(self.dynamics.model.names)]
-        extras = np.r_[np.zeros(len(self.dynamics.model.balances)), point.parameters]
-        misses = advance_all(system, evidence.times, values, extras)[0] - values[1:, system.outputs]
-        return np.sqrt(np.sum(misses**2, axis=0) / max(len(misses), 1)) * ~np.isnan(evidence.usual[0, system.outputs])
 
 
 def _with_stepwise_unknowns(dynamics: Dynamics, names: Sequence[str]) -> Dynamics:

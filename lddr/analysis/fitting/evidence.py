@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lddr.analysis.record import Record
+from lddr.analysis.screening.sensor import Sensor
 from lddr.arrays import Bools, Floats
-from lddr.signals.robust import roughness, running_median, spread
+from lddr.errors import DataError
+from lddr.signals.robust import running_median, spread
 
 _SPIKE, _MISFIT = 5.0, 4.0  # standard deviations
 _WIDTH = 5  # rows of a running median
@@ -20,10 +22,12 @@ class Evidence:
     readings: Floats  # NaN where missing
     sigmas: Floats
     usual: Floats  # a running median that bridges the blanks; NaN for a variable that is never read
+    looseness: Floats  # how far a state may miss what the balances make of the interval before
     roughness: Floats  # (variables,) the noise that the readings themselves show
 
     def __getitem__(self, rows: slice) -> "Evidence":
-        return Evidence(self.times[rows], self.readings[rows], self.sigmas[rows], self.usual[rows], self.roughness)
+        by_row = self.times, self.readings, self.sigmas, self.usual, self.looseness
+        return Evidence(*(array[rows] for array in by_row), self.roughness)  # type: ignore[call-arg]
 
     @property
     def typical_sigmas(self) -> Floats:
@@ -55,17 +59,23 @@ class Evidence:
 def gather(record: Record) -> Evidence:
     times, readings = record.times, record.readings.copy()
     usual, rough = np.full(readings.shape, np.nan), np.zeros(readings.shape[1])
-    for i, variable in enumerate(record.model.variables):
-        read = np.flatnonzero(~np.isnan(readings[:, i]))
-        if read.size:
-            rough[i] = roughness(times[read], readings[read, i])
-            usual[:, i] = np.interp(times, times[read], running_median(readings[read, i], _WIDTH))
-        if read.size and variable.sampling == "total":  # a counter's rise covers the blanks before it
-            covered = np.arange(read[0], read[-1])
-            readings[covered, i] = readings[read[np.searchsorted(read, covered)], i]
-    declared = record.declared_sigmas(usual)
+    for i in np.flatnonzero(~np.isnan(readings).all(axis=0)).tolist():
+        sensor = Sensor(record, i)
+        # A state that stays at one value has lost its signal, or its tank is empty or overflows.
+        is_pinned = (sensor.values == sensor.rest) & (sensor.name in record.model.states)
+        is_sound = ~(sensor.is_frozen | sensor.is_outside | is_pinned)
+        if not is_sound.any():
+            raise DataError(
+                f"{record.source}: every reading of {sensor.name} is beyond its min or max. Check its unit."
+            )
+        readings[sensor.rows[~is_sound], i], rough[i] = np.nan, sensor.noise
+        usual[:, i] = np.interp(times, sensor.times[is_sound], running_median(sensor.values[is_sound], _WIDTH))
+        if sensor.variable.sampling == "total":  # a counter's rise covers the blanks before it
+            covered = np.arange(sensor.rows[0], sensor.rows[-1])
+            readings[covered, i] = readings[sensor.rows[np.searchsorted(sensor.rows, covered)], i]
     floor = np.where(np.isnan(record.model.column("relative_sigma")), 0, 0.1 * rough)  # a share of 0 is not exact
-    return Evidence(times, readings, np.where(np.isnan(declared), rough, np.maximum(declared, floor)), usual, rough)
+    sigmas = np.maximum(record.declared_sigmas(usual), floor)
+    return Evidence(times, readings, np.where(np.isnan(sigmas), rough, sigmas), usual, np.zeros(usual.shape), rough)
 
 
 def between_stamps(times: Floats, values: Floats, noise: float, is_instant: bool) -> Floats:

@@ -1,4 +1,4 @@
-"""What one linearisation says of the parameters: the step to take, their covariance, and which cannot be had.
+"""What one linearisation says of the parameters: the step to take, and their covariance.
 
 With e the errors that the record needs, G their derivative by the parameters and Z the same on the denoised path,
 the estimate solves Zᵀe = 0. Least squares would put G for Z, and G holds the very noise that e does.
@@ -6,7 +6,6 @@ the estimate solves Zᵀe = 0. Least squares would put G for Z, and G holds the 
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.fft import dct
@@ -14,18 +13,8 @@ from scipy.special import stdtrit
 
 from lddr.arrays import Floats
 
-_COLLINEAR, _ABSORBED = 1e-5, 1e-4  # shares of a column's length
-_VAGUE = 0.25  # a standard deviation, as a share of the parameter's size
-_ENTANGLED = 10.0  # how many times the others may widen a vague parameter's interval
 _LOWEST_BAND = 16  # frequencies
 _TRUST = 8.0  # a band's noise is taken to be like the next faster band's, with the weight of this many readings
-
-
-class Obstacle(NamedTuple):
-    """Why a parameter cannot be identified."""
-
-    kind: Literal["no effect", "absorbed", "entangled", "unexcited"]
-    partners: tuple[int, ...] = ()  # the fitted parameters that can stand in for it
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +26,7 @@ class Inference:
     instruments: Floats  # Z
     draws: Floats  # `errors` as they would be on records with just the declared noise
     reach: Floats  # (parameters,) each column of G's length, if nothing took up its effect
+    phantoms: tuple[Floats, ...] = ()  # samples of the noise that is left in Z
 
     @property
     def cost(self) -> float:
@@ -67,9 +57,9 @@ class Inference:
 
     def whitened(self, free: list[int]) -> tuple[Floats, Floats, Floats]:
         """An orthonormal basis Q of Z, then QᵀG and Qᵀe: the step is least squares on these."""
-        basis, triangle = np.linalg.qr(_flat(self.instruments)[:, free])
+        basis, triangle = np.linalg.qr(flat(self.instruments)[:, free])
         basis *= np.where(np.diag(triangle) < 0, -1, 1)  # so that Qᵀe can be compared from step to step
-        return basis, basis.T @ _flat(self.slopes)[:, free], basis.T @ self.errors.ravel()
+        return basis, basis.T @ flat(self.slopes)[:, free], basis.T @ self.errors.ravel()
 
     def covariance(self, free: list[int]) -> tuple[Floats, Floats]:
         """The covariance, and how many standard deviations each 95% interval spans either way.
@@ -79,10 +69,10 @@ class Inference:
         if not free:
             return np.zeros((0, 0)), np.zeros(0)
         basis, slopes, _ = self.whitened(free)
-        influence = dct((basis @ _inverse(slopes).T).reshape(*self.errors.shape, -1), axis=0, norm="ortho")
+        influence = dct((basis @ inverse(slopes).T).reshape(*self.errors.shape, -1), axis=0, norm="ortho")
         covariance, doubt = np.zeros((len(free), len(free))), np.zeros(len(free))
         for band, ratios, count in self.noise_by_octave():
-            weighted = _flat(influence[band] * np.sqrt(ratios)[:, None])
+            weighted = flat(influence[band] * np.sqrt(ratios)[:, None])
             covariance += weighted.T @ weighted
             doubt += np.einsum("kep,kep,e->ep", influence[band], influence[band], ratios / np.sqrt(count)).sum(0) ** 2
         return covariance, stdtrit(np.diag(covariance) ** 2 / doubt, 0.975)
@@ -102,47 +92,11 @@ class Inference:
             top = band.start
         return bands
 
-    def obstacle(self, free: list[int], new: int, sizes: Floats) -> Obstacle | None:
-        """What stops `new` from being fitted beside `free`. An infinite size accepts any finite interval."""
-        slopes, instruments = _flat(self.slopes), _flat(self.instruments)
-        length = np.linalg.norm(slopes[:, new])
-        if not self.reach[new]:
-            return Obstacle("no effect")
-        if length < _ABSORBED * self.reach[new]:
-            return Obstacle("absorbed")
-        own, shares = _remainder(slopes[:, free], slopes[:, new])
-        partners = tuple(index for index, share in zip(free, shares, strict=True) if share > 0.1 * shares.max())
-        own_instrument = _remainder(instruments[:, free], instruments[:, new])[0]
-        own_length = np.linalg.norm(own)
-        if own_length < _COLLINEAR * length:
-            return Obstacle("entangled", partners)
-        clear = abs(own_instrument @ own) / (np.linalg.norm(own_instrument) or math.inf)
-        if clear > _COLLINEAR * length and not self._is_vague([*free, new], sizes):
-            return None
-        return Obstacle("entangled", partners) if own_length < 0.5 * length else Obstacle("unexcited")
 
-    def _is_vague(self, free: list[int], sizes: Floats) -> bool:
-        """A wide interval alone is no fault: an offset may well be near 0. It is when noise or the others cause it."""
-        if np.isinf(sizes[free]).all():
-            return False
-        is_wide = np.sqrt(np.diag(self.covariance(free)[0])) > _VAGUE * sizes[free]
-        slopes, lengths = self.whitened(free)[1], np.linalg.norm(_flat(self.slopes)[:, free], axis=0)
-        is_noisy = np.linalg.norm(slopes, axis=0) < 0.7 * lengths
-        is_entangled = np.linalg.norm(_inverse(slopes), axis=1) * lengths > _ENTANGLED
-        return bool((is_wide & (is_noisy | is_entangled)).any())
-
-
-def _flat(array: Floats) -> Floats:
+def flat(array: Floats) -> Floats:
     return array.reshape(-1, array.shape[2])
 
 
-def _inverse(matrix: Floats) -> Floats:
+def inverse(matrix: Floats) -> Floats:
     lengths = np.linalg.norm(matrix, axis=0)
     return np.linalg.pinv(matrix / lengths) / lengths[:, None]
-
-
-def _remainder(others: Floats, column: Floats) -> tuple[Floats, Floats]:
-    """What `others` cannot stand in for, and how much each of them contributes."""
-    others = others / (np.linalg.norm(others, axis=0) + np.finfo(float).tiny)
-    weights = np.linalg.lstsq(others, column)[0]
-    return column - others @ weights, abs(weights)

@@ -9,10 +9,11 @@ from lddr.arrays import Floats
 _SHORTEST_SPAN = 8  # the coarsest scale has this many independent values, so its noise can be measured
 
 
-def denoised(path: Floats, noise: Floats) -> Floats:
+def denoised(path: Floats, noise: Floats) -> tuple[Floats, Floats]:
     """Shrink `path` (rows, columns) in the undecimated Haar basis; `noise` (rows, columns, draws) samples its error.
 
-    A detail stays if it stands out from the noise at its scale, or if that scale as a whole does.
+    A detail stays if it stands out from the noise at its scale, or if that scale as a whole does. The slowest movement
+    always stays, so the slowest part of `noise` comes back too.
     """
     rows = len(path)
     limit = math.sqrt(2 * math.log(max(rows, 2))) + 1
@@ -24,11 +25,11 @@ def denoised(path: Floats, noise: Floats) -> Floats:
         detail, smooth = (smooth - later) / 2, (smooth + later) / 2
         details.append(_shrunk(detail[..., 0], np.mean(detail[..., 1:] ** 2, axis=(0, 2)), limit, rows / span))
         span *= 2
-    kept = smooth[..., 0]
+    kept, leftovers = smooth[..., 0], np.roll(smooth[..., 1:], span // 2, axis=0)
     for detail in reversed(details):
         span //= 2
         kept = (kept + detail + np.roll(kept - detail, span, axis=0)) / 2
-    return kept[:rows]
+    return kept[:rows], leftovers[:rows]
 
 
 def _shrunk(detail: Floats, variance: Floats, limit: float, count: float) -> Floats:

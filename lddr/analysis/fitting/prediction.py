@@ -3,7 +3,7 @@
 import numpy as np
 
 from lddr.analysis.fitting.evidence import Evidence
-from lddr.analysis.fitting.sweep import advance_all, constrain_all
+from lddr.analysis.fitting.sweep import advance_all, constrain_all, extras_of
 from lddr.analysis.fitting.view import Point
 from lddr.arrays import Floats
 from lddr.dynamics.plant import Dynamics
@@ -14,7 +14,7 @@ RUN = 25  # rows; a tank that only integrates would otherwise wander off on its 
 def predict(dynamics: Dynamics, evidence: Evidence, point: Point) -> Floats:
     """(rows, variables). The states restart from the reconciled path every `RUN` rows."""
     roles, system = dynamics.roles, dynamics.system
-    extras = np.r_[np.zeros(len(dynamics.model.balances)), point.parameters]
+    extras = extras_of(dynamics, point.parameters)
     values = point.path[:, : len(dynamics.model.names)].copy()
     read = evidence.readings[:, roles.inputs]
     values[:, roles.inputs] = np.where(np.isnan(read), values[:, roles.inputs], read)

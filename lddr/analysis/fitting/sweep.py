@@ -4,7 +4,13 @@ import numpy as np
 
 from lddr.arrays import Floats
 from lddr.compiled import lean_kernel
+from lddr.dynamics.plant import Dynamics
 from lddr.dynamics.system import System, advance, constrain
+
+
+def extras_of(dynamics: Dynamics, parameters: Floats) -> Floats:
+    """No leaks, and these parameters."""
+    return np.r_[np.zeros(len(dynamics.model.balances)), parameters]
 
 
 def advance_all(system: System, times: Floats, values: Floats, extras: Floats, run: int = 1) -> tuple[Floats, Floats]:

@@ -29,8 +29,8 @@ class View(NamedTuple):
         return Point(path, self.point.parameters + share * step)
 
 
-def view_at(problem: Problem, point: Point) -> View | None:
-    """None where the plant has no finite solution."""
+def view_at(problem: Problem, point: Point, probing: bool = False) -> View | None:
+    """None where the plant has no finite solution. `probing` also samples the noise left in the instruments."""
     equations, scale = problem.linearise(*point), problem.evidence.typical_sigmas
     if not all(np.isfinite(a).all() for a in (equations.residuals, equations.by_values.data, equations.by_parameters)):
         return None
@@ -41,15 +41,20 @@ def view_at(problem: Problem, point: Point) -> View | None:
 
     # A sigma that is too small would pass noise off as signal.
     understated = np.clip(problem.evidence.roughness / np.where(scale > 0, scale, np.inf), 1, 3)
-    quiet = denoised(point.path, changes[..., -_DRAWS:] * understated[problem.variables, None])
-    clean = np.nan_to_num(problem.sensitivities(quiet, point.parameters))
-    instruments = projection.solve(np.pad(clean, ((0, len(equations.residuals) - len(clean)), (0, 0))))[1]
+    quiet, leftovers = denoised(point.path, changes[..., -_DRAWS:] * understated[problem.variables, None])
 
+    def instruments_at(path: Floats) -> Floats:
+        slopes = np.nan_to_num(problem.sensitivities(path, point.parameters))
+        needed = projection.solve(np.pad(slopes, ((0, len(equations.residuals) - len(slopes)), (0, 0))))[1]
+        return needed.reshape(problem.rows, -1, slopes.shape[1])
+
+    instruments = instruments_at(quiet)
     inference = Inference(
         errors[..., 0],
         errors[..., 1:-_DRAWS],
-        instruments.reshape(problem.rows, -1, clean.shape[1]),
+        instruments,
         errors[..., -_DRAWS:],
         np.linalg.norm(equations.by_parameters * projection.equation_scale[:, None], axis=0),
+        tuple(instruments_at(quiet + leftovers[..., draw]) - instruments for draw in range(_DRAWS * probing)),
     )
     return View(point, inference, changes[..., 0], changes[..., 1:-_DRAWS])
