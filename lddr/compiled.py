@@ -28,6 +28,12 @@ def lean_kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def inner_kernel(function: Function) -> Function:
+    """A lean kernel that only other kernels may call, never Python. With no way in to build, it compiles faster."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return njit(error_model="numpy", nogil=True, **options)(function)
+
+
 def _compile(function: Any, **options: Any) -> Any:
     compiled = njit(error_model="numpy", nogil=True, **options)(function)
     # With nowhere to write, not even the user's cache folder, every process compiles for itself.
