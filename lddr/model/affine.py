@@ -17,6 +17,8 @@ class Affine:
     def __add__(self, other: "Affine | float") -> "Affine":
         other = as_affine(other)
         terms = self.terms | {term: self.terms.get(term, 0.0) + value for term, value in other.terms.items()}
+        if any(math.isinf(terms[term]) for term in other.terms):
+            raise OverflowError
         return Affine(_finite(self.constant + other.constant), terms, self.is_linear and other.is_linear)
 
     def __mul__(self, other: "Affine | float") -> "Affine":

@@ -1,18 +1,18 @@
 """Turn a model file's entries into a `Model`, collecting every mistake with its key."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 
-import numpy as np
-
 from lddr.errors import ModelError, listing, nearest
+from lddr.model import entries
+from lddr.model.consistency import mistakes_of_meaning
+from lddr.model.conversion import Converter
 from lddr.model.expression import Expression, Rate, leaves
 from lddr.model.parser import NAME, parse_equation, parse_expression
 from lddr.model.plant import SECONDS, Balance, Model, Variable
-from lddr.model.schema import ModelFile, VariableEntry
-from lddr.model.structure import contradictions
+from lddr.model.schema import ModelFile
+from lddr.model.units import Unit, parse_unit
 
 MOST_MISTAKES = 20
 
@@ -26,33 +26,16 @@ def refusal(source: str, mistakes: list[str]) -> ModelError:
 
 def build_model(file: ModelFile, text: str, source: str) -> Model:
     builder = _Builder(file)
-    model = Model(
-        builder.variables(),
-        builder.balances(),
-        builder.parameters(),
-        builder.definitions(),
-        builder.correlations(),
-        file.name,
-        builder.time_unit(),
-        text,
-        source,
-    )
-    mistakes = builder.mistakes or list(_mistakes_of_meaning(model))
+    time_unit, variables, parameters = builder.time_unit(), builder.variables(), builder.parameters()
+    definitions = builder.definitions()
+    if file.convert_units and not builder.mistakes:
+        definitions = builder.start_converting(variables, parameters, definitions)
+    balances, correlations = builder.balances(), builder.correlations()
+    model = Model(variables, balances, parameters, definitions, correlations, file.name, time_unit, text, source)
+    mistakes = builder.mistakes or list(mistakes_of_meaning(model))
     if mistakes:
         raise refusal(source, mistakes)
     return model
-
-
-def _mistakes_of_meaning(model: Model) -> Iterator[str]:
-    for index, balance in enumerate(model.balances):
-        if not model.terms(index):
-            yield f"balances.{balance.name}: it has no variable in it. Remove it, or move a name to [variables]."
-    if model.is_linear:
-        for group in contradictions(model.linear):
-            names = listing(model.balances[index].name for index in group)
-            yield f"balances: no values satisfy {names} together. Correct one, or give it a sigma."
-    if model.correlations and np.linalg.eigvalsh(model.correlation_matrix()).min() <= 0:
-        yield "correlations: no errors can have all of these correlations at once. Make them weaker."
 
 
 class _Builder:
@@ -60,6 +43,8 @@ class _Builder:
         self.file = file
         self.mistakes: list[str] = []
         self.homes: dict[str, str] = {}
+        self.units: dict[str, Unit] = {}
+        self.converter: Converter | None = None
         for section in ("variables", "parameters", "definitions"):
             for name in getattr(file, section):
                 with self.at(f"{section}.{name}"):
@@ -71,6 +56,8 @@ class _Builder:
             yield
         except ModelError as error:
             self.mistakes.append(f"{key}: {error}" + ("" if str(error).endswith((".", "?")) else "."))
+        except (ArithmeticError, ValueError):
+            self.mistakes.append(f"{key}: converting its units gives a number out of range. Check its powers.")
 
     def declare(self, name: str, section: str) -> None:
         if name in self.homes:
@@ -88,7 +75,7 @@ class _Builder:
         variables, readers = [], dict[str, str]()
         for name, entry in self.file.variables.items():
             with self.at(f"variables.{name}"):
-                variable = _variable(name, entry)
+                variable = entries.variable(name, entry, self.file.convert_units)
                 if variable.measured and readers.setdefault(variable.tag, name) != name:
                     raise ModelError(f"{readers[variable.tag]} already reads {variable.tag!r}. Give each its own tag")
                 variables.append(variable)
@@ -98,7 +85,8 @@ class _Builder:
         values = {}
         for name, value in self.file.parameters.items():
             with self.at(f"parameters.{name}"):
-                values[name] = _plain_number(value)
+                values[name], unit = entries.quantity(value, self.file.convert_units)
+                self.units[name] = unit or Unit()
         return values
 
     def definitions(self) -> dict[str, Expression]:
@@ -114,66 +102,55 @@ class _Builder:
             self.mistakes.append(f"definitions.{circle[0]}: it depends on itself ({listing(circle)}). Break the loop.")
             return {}
 
+    def start_converting(
+        self, variables: tuple[Variable, ...], parameters: dict[str, float], definitions: dict[str, Expression]
+    ) -> dict[str, Expression]:
+        """Convert the definitions and, if they are sound, the balances from here on."""
+        per_time, converted = parse_unit(self.file.time_unit) ** -1, {}
+        for variable in variables:
+            unit = parse_unit(variable.unit)
+            self.units[variable.name] = unit * per_time if variable.sampling == "total" else unit
+        converter = Converter(self.units, parameters, per_time)
+        for name, tree in definitions.items():
+            if all(leaf.name in converted or leaf.name in self.units for leaf in leaves(tree)):
+                with self.at(f"definitions.{name}"):
+                    converted[name] = converter.definition(name, tree)
+        self.converter = None if self.mistakes else converter
+        return converted
+
     def balances(self) -> tuple[Balance, ...]:
         balances = []
         for name, entry in self.file.balances.items():
             with self.at(f"balances.{name}"):
                 left, right = map(self.resolved, parse_equation(entry.equation))
-                balances.append(Balance(name, left, right, _sigma(entry.sigma), entry.equation))
+                left, right, unit = self.converter.balance(left, right) if self.converter else (left, right, None)
+                if unit or not self.file.convert_units:
+                    balances.append(Balance(name, left, right, entries.sigma(entry.sigma, unit), entry.equation))
         return tuple(balances)
 
     def correlations(self) -> dict[tuple[str, str], float]:
         values = {}
-        sensors = [name for name, entry in self.file.variables.items() if entry.measured]
+        sensors = {name for name, entry in self.file.variables.items() if entry.measured}
         for number, entry in enumerate(self.file.correlations):
             with self.at(f"correlations.{number}.between"):
                 first, second = sorted(entry.between)
                 for name in entry.between:
                     if name not in sensors:
-                        raise ModelError(f"{name!r} is not a measured variable.{nearest(name, sensors)}")
+                        raise ModelError(f"{name!r} is not a measured variable.{self.hint(name, sensors)}")
                 if first == second or (first, second) in values:
                     raise ModelError("name two different sensors, and each pair once")
                 values[first, second] = entry.value
         return values
 
+    def hint(self, name: str, known: Iterable[str]) -> str:
+        """The search is slow on a large plant, and only the first mistakes are shown."""
+        return nearest(name, known) if len(self.mistakes) < MOST_MISTAKES else ""
+
     def resolved(self, expression: Expression) -> Expression:
         for leaf in leaves(expression):
             if leaf.name not in self.homes:
-                hint = nearest(leaf.name, self.homes) if len(self.mistakes) < MOST_MISTAKES else ""
+                hint = self.hint(leaf.name, self.homes)
                 raise ModelError(f"{leaf.name!r} is not declared.{hint or ' Add it to [variables] or [parameters].'}")
             if isinstance(leaf, Rate) and self.homes[leaf.name] != "variables":
                 raise ModelError(f"d() takes a variable, but {leaf.name!r} is in [{self.homes[leaf.name]}]")
         return expression
-
-
-def _variable(name: str, entry: VariableEntry) -> Variable:
-    sigma = relative_sigma = None
-    if isinstance(entry.sigma, str) and entry.sigma.strip().endswith("%"):
-        relative_sigma = _sigma(entry.sigma.strip()[:-1]) / 100
-    elif entry.sigma is not None:
-        sigma = _sigma(entry.sigma)
-    low = -math.inf if entry.min is None else entry.min
-    high = math.inf if entry.max is None else entry.max
-    if low >= high:
-        raise ModelError(f"min ({low:g}) should be below max ({high:g})")
-    tag = entry.tag or name
-    return Variable(
-        name, tag, entry.measured, sigma, relative_sigma, entry.unit, low, high, entry.nominal, entry.sampling
-    )
-
-
-def _sigma(value: float | str) -> float:
-    sigma = _plain_number(value)
-    if sigma < 0:
-        raise ModelError("sigma cannot be negative")
-    return sigma
-
-
-def _plain_number(value: float | str) -> float:
-    try:
-        number = float(value)
-    except ValueError:
-        number = math.nan
-    if not math.isfinite(number):
-        raise ModelError(f"{value!r} is not a number. A number with a unit needs convert_units = true at the top")
-    return number

@@ -84,8 +84,7 @@ def evaluate(
             case Call(function, arguments):
                 return functions[function](*map(fold, arguments))
             case Sum(added, subtracted):
-                terms = [*map(fold, added), *(-fold(term) for term in subtracted)]
-                return sum(terms[1:], terms[0])
+                return _total([*map(fold, added), *(-fold(term) for term in subtracted)])
             case Product(factors, divisors):
                 result = math.prod(map(fold, factors[1:]), start=fold(factors[0]))
                 for divisor in divisors:
@@ -93,6 +92,13 @@ def evaluate(
                 return result
 
     return fold(expression)
+
+
+def _total(terms: list[Any]) -> Any:
+    """Long sums go by halves, since adding to a symbolic sum copies it."""
+    if len(terms) > 16:
+        return _total(terms[: len(terms) // 2]) + _total(terms[len(terms) // 2 :])
+    return sum(terms[1:], terms[0])
 
 
 def leaves(expression: Expression) -> Iterator[Name | Rate]:

@@ -1,7 +1,6 @@
 """Read a model from a TOML file, from its text, or by a built-in plant's name."""
 
 import os
-import tomllib
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -12,6 +11,7 @@ from lddr.errors import ModelError, nearest
 from lddr.model.building import build_model, refusal
 from lddr.model.plant import Model
 from lddr.model.schema import FORMAT_VERSION, ModelFile, describe
+from lddr.model.toml_file import parse_tables, read_text
 
 ModelSource = Model | str | os.PathLike[str]
 
@@ -23,22 +23,16 @@ def load_model(source: ModelSource) -> Model:
     path, plants = Path(source), built_in_plants()
     if isinstance(source, str) and source in plants and not path.is_file():
         return parse_model(plants[source].read_text(encoding="utf-8"), source)
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except FileNotFoundError:
+    if not os.path.lexists(path):
+        known = [*plants, *(other.name for other in path.parent.glob("*.toml"))]
         raise ModelError(
-            f"{path}: no such model file.{nearest(str(source), plants)} The built-in plants are {', '.join(plants)}."
-        ) from None
-    except (OSError, UnicodeDecodeError) as error:
-        raise ModelError(f"{path}: cannot be read: {error}") from None
-    return parse_model(text, str(path))
+            f"{path}: no such model file.{nearest(path.name, known)} The built-in plants are {', '.join(plants)}."
+        )
+    return parse_model(read_text(path), str(path))
 
 
 def parse_model(text: str, source: str = "the model") -> Model:
-    try:
-        tables = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise ModelError(f"{source}: not valid TOML: {error}. Equations and other text go in quotes.") from None
+    tables = parse_tables(text, source)
     if tables.get("format", FORMAT_VERSION) != FORMAT_VERSION:
         raise ModelError(f"{source}: format: this lddr reads format {FORMAT_VERSION} only. Upgrade lddr.")
     try:

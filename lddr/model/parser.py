@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from lddr.errors import ModelError, nearest
 from lddr.model.expression import ARGUMENT_COUNTS, Call, Expression, Name, Number, Product, Rate, Sum
+from lddr.model.limits import MAX_DEPTH, MAX_LENGTH
 
-MAX_LENGTH = 100_000
-MAX_DEPTH = 60
 NAME = re.compile(r"[^\W\d]\w*")
 
 _TOKEN = re.compile(

@@ -97,9 +97,9 @@ class Model:
         return np.array([getattr(variable, attribute) for variable in self.variables], dtype=float)
 
     def correlation_matrix(self) -> Floats:
-        matrix = np.eye(len(self.variables))
+        matrix, position = np.eye(len(self.variables)), {name: index for index, name in enumerate(self.names)}
         for (first, second), value in self.correlations.items():
-            i, j = self.names.index(first), self.names.index(second)
+            i, j = position[first], position[second]
             matrix[i, j] = matrix[j, i] = value
         return matrix
 

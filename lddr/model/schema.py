@@ -1,6 +1,6 @@
 """The keys of a model file and the values that each may take."""
 
-import math
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -14,7 +14,7 @@ FORMAT_VERSION = 1
 def _number_or_text(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("should be a number")
-    if not isinstance(value, str) and not abs(value) < math.inf:
+    if not isinstance(value, str) and not abs(value) < 1e308:
         raise ValueError("should be a finite number")
     return value
 
@@ -23,11 +23,11 @@ def _number_or_text(value: Any) -> Any:
 Quantity = Annotated[float | str, BeforeValidator(_number_or_text)]
 
 
-class _Table(BaseModel):
+class StrictTable(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
-class VariableEntry(_Table):
+class VariableEntry(StrictTable):
     sigma: Quantity | None = None
     unit: str = ""
     tag: Annotated[str, Field(min_length=1)] | None = None
@@ -38,12 +38,12 @@ class VariableEntry(_Table):
     sampling: Sampling = "instant"
 
 
-class BalanceEntry(_Table):
+class BalanceEntry(StrictTable):
     equation: str
     sigma: Quantity = 0.0
 
 
-class CorrelationEntry(_Table):
+class CorrelationEntry(StrictTable):
     between: Annotated[list[str], Field(min_length=2, max_length=2)]
     value: Annotated[float, Field(gt=-1, lt=1)]
 
@@ -52,7 +52,7 @@ def _equation_alone(value: Any) -> Any:
     return {"equation": value} if isinstance(value, str) else value
 
 
-class ModelFile(_Table):
+class ModelFile(StrictTable):
     format: int = FORMAT_VERSION
     name: str = ""
     time_unit: str = "s"
@@ -64,21 +64,23 @@ class ModelFile(_Table):
     correlations: list[CorrelationEntry] = []
 
 
-_TABLES: dict[str, type[_Table]] = {
+_TABLES: dict[str, type[StrictTable]] = {
     "variables": VariableEntry,
     "balances": BalanceEntry,
     "correlations": CorrelationEntry,
 }
 
 
-def describe(error: ValidationError) -> list[str]:
-    """One line a mistake, led by its key."""
+def describe(
+    error: ValidationError, top: type[BaseModel] = ModelFile, tables: Mapping[str, type[BaseModel]] = _TABLES
+) -> list[str]:
+    """One line a mistake, led by its key. `top` is the file's schema, and `tables` are those within it."""
     lines = []
     for problem in error.errors():
         keys = [str(key) for key in problem["loc"]]
         reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "should") + "."
         if problem["type"] == "extra_forbidden":
-            allowed = (_TABLES[keys[0]] if len(keys) > 1 else ModelFile).model_fields
+            allowed = (tables[keys[0]] if len(keys) > 1 else top).model_fields
             reason = f"unknown key.{nearest(keys[-1], allowed)} The keys here are {', '.join(allowed)}."
         elif problem["type"] == "missing":
             reason = "is missing. Add it."

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lddr.io.encoding import FALLBACK, detect_encoding
 from lddr.io.reading.source import HEAD_ROWS, MAX_COLUMNS, Cells, Context, Source, block_rows, object_columns, shown
+from lddr.model.encoding import FALLBACK, detect_encoding
 
 MAX_LINE = 10_000_000
 
@@ -26,7 +26,8 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 class DelimitedText(Source):
     def __init__(self, path: Path, context: Context) -> None:
         self.path, self.context = path, context
-        self.encoding = context.options.encoding or detect_encoding(path)
+        with path.open("rb") as file:
+            self.encoding = context.options.encoding or detect_encoding(file)
         with self._lines() as lines:
             first = list(islice(lines, HEAD_ROWS))
             start = "".join(line[:200] for line in first[:5]).lstrip()

@@ -1,0 +1,57 @@
+"""Mistakes that show only in a model as a whole."""
+
+from collections.abc import Iterator, Mapping
+
+from scipy.sparse import coo_array, eye_array
+
+from lddr.errors import listing
+from lddr.model.expression import Expression, leaves
+from lddr.model.limits import MAX_TERMS
+from lddr.model.plant import Model
+from lddr.model.structure import contradictions
+
+
+def mistakes_of_meaning(model: Model) -> Iterator[str]:
+    if _written_out_terms(model) > MAX_TERMS:
+        yield f"definitions: written out, the equations have over {MAX_TERMS:,} terms. Make long sums variables."
+        return
+    for index, balance in enumerate(model.balances):
+        if not model.terms(index):
+            yield f"balances.{balance.name}: it has no variable in it. Remove it, or move a name to [variables]."
+        elif not any(model.coefficients(index).values()):
+            yield f"balances.{balance.name}: its variables cancel, or are multiplied by 0. Correct it, or remove it."
+    if model.is_linear:
+        for group in contradictions(model.linear):
+            if len(group) > 1:
+                names = listing(model.balances[index].name for index in group)
+                yield f"balances: no values satisfy {names} together. Correct one, or give it a sigma."
+    if model.correlations and not _is_positive_definite(model.correlations):
+        yield "correlations: no errors can have all of these correlations at once. Make them weaker."
+
+
+def _written_out_terms(model: Model) -> int:
+    """An upper bound, found without writing them out."""
+    sizes: dict[str, int] = dict.fromkeys(model.parameters, 0)
+
+    def terms(tree: Expression) -> int:
+        return sum(sizes.get(leaf.name, 1) for leaf in leaves(tree))
+
+    total = 0
+    for name, tree in model.definitions.items():
+        total += (count := terms(tree))
+        sizes[name] = min(count, 2 * len(model.variables))
+    return total + sum(terms(balance.left) + terms(balance.right) for balance in model.balances)
+
+
+def _is_positive_definite(correlations: Mapping[tuple[str, str], float]) -> bool:
+    """A symmetric matrix is, if elimination down its diagonal meets only positive pivots."""
+    from scipy.sparse.linalg import splu
+
+    numbers = {name: n for n, name in enumerate(dict.fromkeys(name for pair in correlations for name in pair))}
+    rows, columns = ([numbers[pair[side]] for pair in correlations] for side in (0, 1))
+    half = coo_array((list(correlations.values()), (rows, columns)), shape=(len(numbers),) * 2)
+    try:
+        factors = splu((half + half.T + eye_array(len(numbers))).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    except RuntimeError:  # singular
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 1e-12).all())

@@ -1,0 +1,118 @@
+"""Check the dimensions of equations, and write the conversions between units into them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from lddr.errors import ModelError
+from lddr.model.expression import Call, Expression, Name, Number, Product, Rate, Sum, evaluate, leaves
+from lddr.model.units import Unit
+
+_PURE = Unit()
+
+
+class Measured(NamedTuple):
+    """An expression whose value is in `unit`. A temperature in it counts from absolute zero."""
+
+    tree: Expression
+    unit: Unit
+    scale_points: float | None = None  # of a plain sum of °C or °F: how many are added, less those subtracted
+
+    def to(self, unit: Unit) -> Expression:
+        factor = self.unit.factor / unit.factor
+        if not 0 < factor < math.inf:
+            raise OverflowError
+        return self.tree if math.isclose(factor, 1, rel_tol=1e-14) else Product((Number(factor), self.tree))
+
+
+class Converter:
+    """Every name keeps its own unit, so readings, estimates and parameters are as the user wrote them."""
+
+    def __init__(self, units: Mapping[str, Unit], parameters: Mapping[str, float], per_time: Unit) -> None:
+        self.units, self.parameters, self.per_time = dict(units), parameters, per_time
+        self.defined: dict[str, Measured] = {}
+
+    def definition(self, name: str, tree: Expression) -> Expression:
+        self.defined[name] = self.measure(tree)
+        return self.defined[name].tree
+
+    def balance(self, left: Expression, right: Expression) -> tuple[Expression, Expression, Unit]:
+        """Both sides in the balance's unit: that of its first variable, or else rate, that has its dimension."""
+        sides = [self.measure(left), self.measure(right)]
+        common = _common_unit(sides, "the left side", "the right side")
+        first, second = (side.scale_points for side in sides)
+        if first is not None and second is not None and not math.isclose(first, second):
+            raise ModelError('it takes a temperature for a difference. Give differences the unit "K" or "delta_degF"')
+        terms = sorted(self._variables(Sum((left, right))), key=lambda term: isinstance(term, Rate))
+        unit = next((unit for term in terms if (unit := self.measure(term).unit).measures_same(common)), None)
+        unit = unit or Unit(1.0, common.powers)
+        return sides[0].to(unit), sides[1].to(unit), unit
+
+    def measure(self, node: Expression) -> Measured:
+        match node:
+            case Number():
+                return Measured(node, _PURE)
+            case Rate(name):
+                return Measured(node, self.units[name] * self.per_time)
+            case Name(name) if name in self.defined:
+                return self.defined[name]._replace(tree=node)
+            case Name(name):
+                unit = self.units[name]
+                if unit.offset:
+                    return Measured(Sum((node, Number(unit.offset))), unit * _PURE, 1.0)
+                return Measured(node, unit)
+            case Sum():
+                return self._sum(node)
+            case Product():
+                return self._product(node)
+            case Call():
+                return self._call(node)
+
+    def _sum(self, node: Sum) -> Measured:
+        added, subtracted = ([self.measure(term) for term in terms] for terms in (node.added, node.subtracted))
+        unit = _common_unit(added + subtracted, "one term of a sum", "another")
+        points = [term.scale_points for term in added] + [t.scale_points and -t.scale_points for t in subtracted]
+        total = None if None in points else sum(filter(None, points))
+        return Measured(Sum(*(tuple(term.to(unit) for term in terms) for terms in (added, subtracted))), unit, total)
+
+    def _product(self, node: Product) -> Measured:
+        factors, divisors = ([self.measure(part) for part in parts] for parts in (node.factors, node.divisors))
+        unit = math.prod([*(part.unit for part in factors), *(part.unit**-1 for part in divisors)], start=_PURE)
+        return Measured(Product(*(tuple(part.tree for part in parts) for parts in (factors, divisors))), unit)
+
+    def _call(self, node: Call) -> Measured:
+        arguments = [self.measure(argument) for argument in node.arguments]
+        base = arguments[0]
+        if node.function in ("abs", "min", "max"):
+            unit = _common_unit(arguments, f"one argument of {node.function}()", "the other")
+            return Measured(Call(node.function, tuple(argument.to(unit) for argument in arguments)), unit)
+        if node.function == "sqrt":
+            return Measured(Call("sqrt", (base.tree,)), base.unit**0.5)
+        keeps_unit = node.function == "pow" and not base.unit.measures_same(_PURE)
+        for argument in arguments[keeps_unit:]:
+            if not argument.unit.measures_same(_PURE):
+                what = "a power" if node.function == "pow" else f"{node.function}()"
+                raise ModelError(f"{what} takes a pure number, not {argument.unit}. Divide by a parameter in that unit")
+        if not keeps_unit:
+            return Measured(Call(node.function, tuple(argument.to(_PURE) for argument in arguments)), _PURE)
+        exponent = arguments[1].to(_PURE)
+        if any(leaf.name not in self.parameters for leaf in leaves(exponent)):
+            raise ModelError(f"the power of something in {base.unit} must be a number or a parameter")
+        # In SI, so that the factor still holds when the exponent is fitted.
+        si = Unit(1.0, base.unit.powers)
+        return Measured(Call("pow", (base.to(si), exponent)), si ** evaluate(exponent, self.parameters, {}))
+
+    def _variables(self, tree: Expression) -> Iterator[Name | Rate]:
+        return (leaf for leaf in leaves(tree) if leaf.name not in self.parameters)
+
+
+def _common_unit(parts: list[Measured], one: str, other: str) -> Unit:
+    """The first part's unit, if all have its dimension. A plain 0 has any."""
+    units = [part.unit for part in parts if part.tree != Number(0.0)] or [_PURE]
+    for unit in units:
+        if not unit.measures_same(units[0]):
+            raise ModelError(
+                f"{one} is in {units[0]}, but {other} is in {unit}. "
+                'Check the units; a number that has one goes in [parameters], as in A = "12.5 m2"'
+            )
+    return units[0]
