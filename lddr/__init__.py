@@ -7,6 +7,7 @@ from lddr.errors import CheckpointError, DataError, LddrError, LddrWarning, Mode
 
 if TYPE_CHECKING:
     from lddr.analysis.calibrate import calibrate
+    from lddr.analysis.compare import compare
     from lddr.analysis.identify import identify
     from lddr.analysis.screen import screen
     from lddr.analysis.simulate import simulate
@@ -35,6 +36,7 @@ __all__ = [
     "SteadyMonitor",
     "Step",
     "calibrate",
+    "compare",
     "identify",
     "load_model",
     "prefilter",

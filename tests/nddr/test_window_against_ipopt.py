@@ -98,8 +98,8 @@ def test_bounds_blanks_and_uneven_stamps():
 def test_lines_and_broken_lines(slopes, knots):
     run = lddr.simulate("cstr", "sine", rows=30, seed=3)
     data = run.readings.iloc[[0, 1, 2, 4, 5, 8, 9, 10, 11, 13, 14]].copy()
-    # With no more than ten readings of each sensor, the declared sigmas still stand.
-    data.iloc[3, :2] = data.iloc[6, 2:] = np.nan
+    # With fewer than ten readings of each sensor, the declared sigmas still stand.
+    data.iloc[[3, 8], :2] = data.iloc[[1, 6], 2:] = np.nan
     result = lddr.reconcile(run.model, data, "anddr-ramp", slopes=slopes, threshold=1e9)
     assert_agree(result, 10, fit(run.model, data, cstr_with(knots), run.truth), 0.05)
 

@@ -1,0 +1,128 @@
+"""The page that sets methods side by side."""
+
+import os
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lddr.errors import OptionError, nearest
+from lddr.faults.quantities import number, unit_of
+from lddr.report.figures import layout, thinned
+from lddr.report.markup import Content, Html, table, tag
+from lddr.report.shell import Section, chart, long_list, plain, write_page
+from lddr.report.traces import BLUE, GREY, Spec
+
+if TYPE_CHECKING:
+    from lddr.api.result import Result
+
+_COLOURS = (BLUE, "#e08a1e", "#1d9a6c", "#c2417a", "#7a5bc0", "#17a2b8", "#8c6239", "#b9281e", "#8a9a1b", "#5a6877")
+_DRAWN_AT_FIRST = 3  # methods; the legend turns on the others
+_MOST_POINTS = 400_000  # on the whole page
+_MOST_VARIABLES = 100
+
+Cells = list[list[str]]  # a header, then rows
+
+
+class Tables(NamedTuple):
+    summary: Cells
+    legend: list[str]
+    by_variable: Mapping[str, Cells]
+    scores: pd.DataFrame  # by method and heading; lower is better
+
+
+def write_comparison(
+    path: str | os.PathLike[str],
+    subject: str,
+    tables: Tables,
+    results: Mapping[str, "Result"],
+    truth: pd.DataFrame | None,
+    notes: Sequence[str],
+) -> None:
+    """`results` come best first."""
+    colours = dict(zip(results, cycle(_COLOURS), strict=False))
+    bars = [
+        _figure(f"{heading} (lower is better)", _bars(scores, colours)) for heading, scores in tables.scores.items()
+    ]
+    summary = [_table(tables.summary), _bullets(tables.legend, "note"), tag("div", bars, class_="gallery")]
+    sections = [Section("Scores", summary)]
+    if notes:
+        sections.append(Section("Warnings", _bullets(notes)))
+    if tables.by_variable:
+        parts = [[tag("h3", title), _table(cells)] for title, cells in tables.by_variable.items()]
+        sections.append(Section("By variable", parts))
+    write_page(path, "Methods compared", subject, [*sections, Section("Estimates", _gallery(results, truth))])
+
+
+def plot_variable(variable: str, results: Mapping[str, "Result"], truth: pd.DataFrame | None) -> Any:
+    from plotly.graph_objects import Figure
+
+    model = next(iter(results.values())).model
+    names = {key: v.name for v in model.variables for key in (v.tag, v.name)}
+    if variable not in names:
+        raise OptionError(f"{model.source} has no variable {variable!r}.{nearest(str(variable), names)}")
+    return Figure(_lines(names[variable], results, truth, 2000)).update_layout(yaxis_title=plain(variable), height=420)
+
+
+def _gallery(results: Mapping[str, "Result"], truth: pd.DataFrame | None) -> Content:
+    model = next(iter(results.values())).model
+    shown = model.variables[:_MOST_VARIABLES]
+    buckets = min(1000, max(100, _MOST_POINTS // (2 * len(shown) * (len(results) + 2))))
+    figures = [
+        _figure(f"{v.name} ({unit_of(v, model)})" if v.unit else v.name, _lines(v.name, results, truth, buckets))
+        for v in shown
+    ]
+    note = "The best methods are drawn. Click a name in a legend to show or hide it."
+    if len(shown) < len(model.variables):
+        note += f" These are the first {len(shown)} of {len(model.variables):,} variables."
+    return [
+        tag("p", note, class_="note"),
+        long_list(tag("div", figures, class_="gallery"), len(shown), 12, "variables"),
+    ]
+
+
+def _lines(name: str, results: Mapping[str, "Result"], truth: pd.DataFrame | None, buckets: int) -> Spec:
+    def trace(label: str, values: pd.Series, **style: Any) -> list[Spec]:
+        x, y = thinned(values, buckets)
+        return [{"name": plain(label), "x": x, "y": y, "mode": "lines"} | style] * bool(np.isfinite(y).any())
+
+    first = next(iter(results.values()))
+    data = trace("readings", first.readings[name], mode="markers", marker={"color": GREY, "size": 3})
+    for rank, ((label, result), colour) in enumerate(zip(results.items(), cycle(_COLOURS), strict=False)):
+        look = {"line": {"color": colour, "width": 1.3}, "visible": rank < _DRAWN_AT_FIRST or "legendonly"}
+        data += trace(label, result.estimates[name], **look)
+    if truth is not None:
+        data += trace("truth", truth[name], line={"color": "#1c2733", "width": 1.2, "dash": "dot"})
+    legend = {"showlegend": True, "legend": {"font": {"size": 10}}}
+    return {"data": data, "layout": layout(first.estimates.index, first.model, 290) | legend}
+
+
+def _bars(scores: pd.Series, colours: Mapping[str, str]) -> Spec:
+    scores = scores.dropna()
+    bars = {
+        "type": "bar",
+        "orientation": "h",
+        "x": scores.to_numpy(),
+        "y": [plain(str(label)) for label in scores.index],
+        "text": [number(round(score, 4), 2 + (score >= 1)) for score in scores],
+        "textposition": "outside",
+        "cliponaxis": False,
+        "marker": {"color": [colours.get(str(label), GREY) for label in scores.index]},
+    }
+    axes = {"xaxis": {"visible": False}, "yaxis": {"autorange": "reversed", "automargin": True, "ticksuffix": " "}}
+    frame = {"height": 20 + 22 * len(scores), "margin": {"l": 10, "r": 40, "t": 6, "b": 6}, "font": {"size": 12}}
+    return {"data": [bars], "layout": axes | frame}
+
+
+def _figure(caption: str, spec: Spec) -> Html:
+    return tag("figure", tag("figcaption", tag("b", caption)), chart(spec))
+
+
+def _table(cells: Cells) -> Html:
+    return long_list(table(cells[0], cells[1:]), len(cells) - 1, 25, "rows")
+
+
+def _bullets(lines: Sequence[str], style: str | None = None) -> Html:
+    return tag("ul", (tag("li", line) for line in lines), class_=style)
