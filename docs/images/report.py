@@ -15,9 +15,8 @@ with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
     browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
     page = browser.new_page(viewport={"width": WIDTH, "height": 1400})
     page.goto(Path(folder, "report.html").as_uri())
-    first_row = page.locator("#variables figure").first.bounding_box()
-    bottom = first_row["y"] + first_row["height"] + 10
-    for chart in page.locator(".chart").all():
-        if chart.is_visible() and chart.bounding_box()["y"] < bottom:
-            chart.locator(".trace").first.wait_for(state="attached")
+    for chart in page.locator("article:visible .chart").all():
+        chart.locator(".trace").first.wait_for(state="attached")
+    plant = page.locator("#plant").bounding_box()
+    bottom = plant["y"] + plant["height"] + 20
     page.screenshot(path=Path(__file__).with_suffix(".png"), clip={"x": 0, "y": 0, "width": WIDTH, "height": bottom})

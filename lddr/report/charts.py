@@ -12,7 +12,7 @@ from lddr.report.digest import BOUNDLESS, Digest
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, table, tag
 from lddr.report.shell import chart, long_list
-from lddr.report.traces import Spec, limit_figure, trend_figure
+from lddr.report.traces import Spec, limit_figure, line_figure, trend_figure
 
 _TESTS = {
     "global": ("Whole plant", "How far all the readings are from the balances, as one χ²."),
@@ -27,12 +27,11 @@ _KEY = (("reading", "Reading"), ("estimate", "Estimate"), ("band", "95% band"), 
 
 
 def variables_section(digest: Digest, marks: Marks) -> Content:
-    model = digest.model
-    order = sorted(range(len(model.names)), key=lambda index: marks.urgency(Place("variable", model.names[index])))
+    order = marks.variables_by_urgency()
     if digest.rows == 1:
         header = ["Variable", "Unit", "Reading", "Estimate (95%)", "Correction"]
         return long_list(table(header, (_value_row(i, digest, marks) for i in order), 2), len(order), 40, "variables")
-    width = digest.trends.peaks.width
+    width = digest.trends.rows_a_bucket
     notes = (
         "Faults are shaded." if digest.faults else "",
         "Drag to zoom, and double-click to go back.",
@@ -53,24 +52,36 @@ def tests_section(digest: Digest, marks: Marks) -> Content:
     parts = [_one_test(test, columns, digest, marks) for test, columns in by_test.items() if columns]
     if not parts:
         return tag("p", f"The method {digest.method} made no test.", class_="note")
-    note = f"The largest value of every {digest.tests.width:,} rows is drawn."
-    return tag("p", note, class_="note") if digest.tests.width > 1 else None, parts
+    note = "A test falls back once the method corrects for its fault. " * (bool(digest.faults) and digest.rows > 1)
+    note += f"The largest value of every {digest.tests.width:,} rows is drawn." * (digest.tests.width > 1)
+    return tag("p", note, class_="note") if note else None, parts
 
 
 def evidence(fault: Fault, digest: Digest, marks: Marks) -> Html | None:
     """The one chart that best shows a fault, zoomed in on it."""
-    place, limits = marks.place(fault.kind, fault.location), digest.limits
-    nodal = [c for c, column in enumerate(digest.columns) if column == ("nodal", place.name) and limits.made[c]]
+    place = marks.place(fault.kind, fault.location)
     if digest.rows > 1 and place.kind == "variable" and place.name in digest.model.names:
         index = digest.model.names.index(place.name)
         caption, figure = _caption(index, digest), _trend(index, digest, marks, _CARD_HEIGHT)
-    elif digest.rows > 1 and nodal:
-        caption = tag("b", place.name), tag("small", "balance test and its limit")
-        figure = _test(nodal[0], digest, marks, _CARD_HEIGHT)
+    elif digest.rows > 1 and place.kind == "balance" and (found := _at_balance(place, digest, marks)):
+        caption, figure = (tag("b", place.name), tag("small", found[0])), found[1]
     else:
         return None
     figure["layout"]["xaxis"]["range"] = digest.timeline.around(fault.start, fault.end)
     return tag("figure", tag("figcaption", caption), chart(figure))
+
+
+def _at_balance(place: Place, digest: Digest, marks: Marks) -> tuple[str, Spec] | None:
+    """What goes missing there, if it is metered all round; else its test."""
+    model, nodal = digest.model, ("nodal", place.name)
+    index = [balance.name for balance in model.balances].index(place.name)
+    if digest.ledger and all(digest.sensors.read[model.names.index(term.name)] for term in model.terms(index)):
+        points, unit = digest.ledger.total(index)
+        figure = line_figure(points, "Total", digest.timeline, marks.events[place], _CARD_HEIGHT)
+        return f"{unit} unaccounted for by the readings, running total".strip(), figure
+    if nodal in digest.columns and digest.limits.made[column := digest.columns.index(nodal)]:
+        return "balance test and its limit", _test(column, digest, marks, _CARD_HEIGHT)
+    return None
 
 
 def _variable_figure(index: int, digest: Digest, marks: Marks) -> Html:

@@ -6,8 +6,9 @@ import numpy as np
 
 from lddr.arrays import Floats
 from lddr.faults.quantities import Z95
+from lddr.report.ledger import Ledger
 from lddr.report.tallies import LimitTally, SensorTally
-from lddr.report.thinning import Peaks, Points, interleaved
+from lddr.report.thinning import Extremes, Peaks, Points
 from lddr.report.timeline import Timeline, positions, typed
 
 if TYPE_CHECKING:
@@ -31,21 +32,25 @@ class Trends:
     """Readings, estimates and the edges of their bands, thinned."""
 
     def __init__(self, variables: int) -> None:
-        self.variables = variables
         self.buckets = int(np.clip(_BUCKETS_A_PAGE // variables, *_BUCKETS_A_CHART))
-        self.peaks = Peaks(6 * variables, self.buckets)
+        self._readings, self._estimates = Extremes(variables, self.buckets), Extremes(variables, self.buckets)
+        self._lower, self._upper = Peaks(variables, self.buckets), Peaks(variables, self.buckets)
 
     def add(self, times: Floats, readings: Floats, estimates: Floats, std: Floats) -> None:
         """Each array is (variables, rows)."""
-        margin = Z95 * std
-        series = (-readings, readings, -estimates, estimates, margin - estimates, estimates + margin)
-        self.peaks.add(times, np.concatenate(series))
+        self._readings.add(times, readings)
+        self._estimates.add(times, estimates)
+        self._lower.add(times, Z95 * std - estimates)
+        self._upper.add(times, Z95 * std + estimates)
+
+    @property
+    def rows_a_bucket(self) -> int:
+        return self._upper.width
 
     def __getitem__(self, variable: int) -> Trend:
-        points = [self.peaks.points(series * self.variables + variable) for series in range(6)]
-        lows, highs = [(times, -values) for times, values in points[::2]], points[1::2]
-        readings, estimates = (interleaved(lows[i], highs[i]) for i in (0, 1))
-        return Trend(readings, estimates, lows[2], highs[2], self.peaks.width)
+        readings, estimates = self._readings.line(variable), self._estimates.line(variable)
+        times, negated = self._lower.points(variable)
+        return Trend(readings, estimates, (times, -negated), self._upper.points(variable), self.rows_a_bucket)
 
 
 class Digest:
@@ -56,11 +61,13 @@ class Digest:
         self.columns: list[tuple[str, str]] = list(result.tests.columns)
         self.tests = Peaks(len(self.columns), self.trends.buckets // 2)
         self.limits = LimitTally(self.columns)
+        self.ledger = Ledger(self.model, self.trends.buckets // 2) if self.model.is_linear else None
         self.first = typed(result.estimates.index[:1])[0]
         self.add(result)
 
     def add(self, result: "Result") -> None:
         index = typed(result.estimates.index)
+        self.timeline = Timeline(self.first, index[-1], self.model.time_unit)
         times, step = positions(index), max(_CELLS_AT_ONCE // len(self.model.variables), 64)
         tables = [table.to_numpy(float) for table in (result.readings, result.estimates, result.std, result.tests)]
         for start in range(0, len(times), step):
@@ -70,10 +77,11 @@ class Digest:
             self.sensors.add(readings, estimates, std)
             self.tests.add(times[rows], np.minimum(np.abs(tests), BOUNDLESS))
             self.limits.add(np.abs(tests))
+            if self.ledger:
+                self.ledger.add(times[rows], self.timeline.tick, readings, estimates)
         self.latest = np.column_stack([readings[:, -1], estimates[:, -1], std[:, -1]])
-        self.timeline = Timeline(self.first, index[-1], self.model.time_unit)
         self.faults, self.warnings = result.faults, result.warnings
 
     @property
     def rows(self) -> int:
-        return self.trends.peaks.rows
+        return self.tests.rows

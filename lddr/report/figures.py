@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from lddr.arrays import Floats
@@ -13,7 +12,7 @@ from lddr.model.plant import Model
 from lddr.report.digest import Trends
 from lddr.report.marks import Marks, Place
 from lddr.report.shell import plain
-from lddr.report.thinning import Peaks, interleaved
+from lddr.report.thinning import Extremes
 from lddr.report.timeline import Timeline, positions, typed
 from lddr.report.traces import Spec, house_style, trend_figure
 
@@ -61,10 +60,9 @@ def plot_result(result: "Result", variables: Sequence[str] | str | None = None) 
 
 def thinned(series: pd.Series, buckets: int = 1000) -> tuple[Any, Floats]:
     """The x and y of a line that keeps the spikes and gaps of `series`, for an axis made by `layout`."""
-    index, values, peaks = typed(series.index), series.to_numpy(float), Peaks(2, buckets)
-    peaks.add(positions(index), np.array([-values, values]))
-    low_times, lows = peaks.points(0)
-    times, values = interleaved((low_times, -lows), peaks.points(1))
+    index, extremes = typed(series.index), Extremes(1, buckets)
+    extremes.add(positions(index), series.to_numpy(float)[None])
+    times, values = extremes.line(0)
     return Timeline.of(index).x(times), values
 
 
@@ -76,7 +74,7 @@ def layout(index: pd.Index, model: Model | None = None, height: int = 220) -> Sp
 
 def _chosen(model: Model, marks: Marks, variables: Sequence[str] | str | None) -> list[str]:
     if variables is None:
-        shown = sorted(model.names, key=lambda name: marks.urgency(Place("variable", name)))[:_MOST_PANELS]
+        shown = [model.names[index] for index in marks.variables_by_urgency()[:_MOST_PANELS]]
         return shown if len(shown) < len(model.names) else list(model.names)
     known = {variable.tag: variable.name for variable in model.variables} | {name: name for name in model.names}
     wanted = [variables] if isinstance(variables, str) else list(variables)

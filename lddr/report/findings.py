@@ -16,17 +16,17 @@ from lddr.report.shell import long_list
 _CARDS_AT_FIRST = 6
 _MOST_CHARTS = 40
 _MOST_EVENTS = 20
+_FOOTNOTE = "Each ± is a 95% margin. An amount is the latest size times the time that the fault has lasted."
 
 
 def findings(digest: Digest, marks: Marks, notes: list[str]) -> Content:
     groups, (tone, point, rest) = _grouped(digest), _verdict(digest)
     cards = (_card(events, digest, marks, number < _MOST_CHARTS) for number, events in enumerate(groups))
     caveats = [*_caveats(digest), *digest.warnings, *notes]
-    if any(fault.size_std > 0 for fault in digest.faults):
-        caveats.append("Each ± is a 95% margin. An amount is the latest size times the time that the fault has lasted.")
     return (
         tag("p", tag("b", point), " ", rest, class_=f"verdict {tone}"),
         long_list(cards, len(groups), _CARDS_AT_FIRST, "findings"),
+        tag("p", _FOOTNOTE, class_="note") if any(fault.size_std > 0 for fault in digest.faults) else None,
         tag("aside", tag("b", "Also worth knowing"), tag("ul", (tag("li", c) for c in caveats))) if caveats else None,
     )
 

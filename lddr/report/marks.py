@@ -25,7 +25,7 @@ class Mark(NamedTuple):
 
 class Marks:
     def __init__(self, faults: Iterable[Fault], model: Model) -> None:
-        self._balances = {balance.name for balance in model.balances}
+        self._model, self._balances = model, {balance.name: index for index, balance in enumerate(model.balances)}
         self.events: dict[Place, list[tuple[Fault, Mark]]] = {}
         for fault in faults:
             for rank, (kind, location) in enumerate([(fault.kind, fault.location), *fault.alternatives]):
@@ -53,3 +53,11 @@ class Marks:
     def urgency(self, place: Place) -> int:
         """A key that sorts the most urgent first."""
         return TONES.index(self._worst[place].tone) if place in self._worst else len(TONES)
+
+    def variables_by_urgency(self) -> list[int]:
+        """Suspects first. The variables around a faulty balance come after its amber alternatives."""
+        rank: dict[str, float] = {name: self.urgency(Place("variable", name)) for name in self._model.names}
+        for place in (place for place in self.events if place.kind == "balance"):
+            for term in self._model.terms(self._balances[place.name]):
+                rank[term.name] = min(rank[term.name], self.urgency(place) + 1.5)
+        return sorted(range(len(rank)), key=list(rank.values()).__getitem__)

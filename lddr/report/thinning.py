@@ -55,10 +55,21 @@ class Peaks:
         self.width *= 2
 
 
-def interleaved(lows: Points, highs: Points) -> Points:
-    """Each bucket's two extremes in order of time, and each row once."""
-    times, values = (np.column_stack(pair) for pair in zip(lows, highs, strict=True))
-    order = np.argsort(times, axis=1)
-    times, values = (np.take_along_axis(array, order, axis=1).ravel() for array in (times, values))
-    distinct = np.diff(times, prepend=-np.inf) > 0
-    return times[distinct], values[distinct]
+class Extremes:
+    """The lowest and highest value of each series in each bucket, which is all that a line chart shows of it."""
+
+    def __init__(self, series: int, most_buckets: int) -> None:
+        self.lows, self.highs = Peaks(series, most_buckets), Peaks(series, most_buckets)
+
+    def add(self, times: Floats, values: Floats) -> None:
+        self.lows.add(times, -values)
+        self.highs.add(times, values)
+
+    def line(self, series: int) -> Points:
+        """In order of time, and each row once."""
+        (low_times, negated), (high_times, highs) = self.lows.points(series), self.highs.points(series)
+        times, values = np.c_[low_times, high_times], np.c_[-negated, highs]
+        order = np.argsort(times, axis=1)
+        times, values = (np.take_along_axis(array, order, axis=1).ravel() for array in (times, values))
+        distinct = np.diff(times, prepend=-np.inf) > 0
+        return times[distinct], values[distinct]

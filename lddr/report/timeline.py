@@ -47,6 +47,7 @@ class Timeline:
     def __init__(self, first: Any, last: Any, time_unit: str = "s") -> None:
         self.first, self.last, self.time_unit = first, last, time_unit
         self.has_dates = isinstance(last, pd.Timestamp)
+        self.tick = 1e-6 if isinstance(last, pd.Timestamp | timedelta) else SECONDS[time_unit]  # of `positions`, in s
         self.offset: timedelta | None = last.utcoffset() if self.has_dates else None
 
     @classmethod
@@ -57,7 +58,7 @@ class Timeline:
         """Where `positions` lie on the axis."""
         if self.has_dates:
             return times.astype(np.int64).astype("datetime64[us]") + np.timedelta64(self.offset or timedelta(0))
-        return times / (1e6 * SECONDS[self.time_unit]) if isinstance(self.last, timedelta) else times
+        return times / (SECONDS[self.time_unit] / self.tick)
 
     def at(self, label: Any) -> str | float:
         """Where one label lies on the axis."""

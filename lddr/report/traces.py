@@ -1,4 +1,4 @@
-"""The report's two kinds of chart, as plain dicts: plotly's own objects are slow, and a page may hold a thousand."""
+"""The report's charts, as plain dicts: plotly's own objects are slow, and a page may hold a thousand."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -38,11 +38,18 @@ def trend_figure(trend: Trend, timeline: Timeline, events: Iterable[tuple[Fault,
     return {"data": data, "layout": frame}
 
 
+def line_figure(
+    points: Points, name: str, timeline: Timeline, events: Iterable[tuple[Fault, Mark]], height: int
+) -> Spec:
+    frame = house_style(timeline, height) | {"shapes": _shades(events, timeline)}
+    return {"data": _line(points, timeline, name, BLUE), "layout": frame}
+
+
 def limit_figure(
     statistic: Points, limit: Points | None, timeline: Timeline, events: Iterable[tuple[Fault, Mark]], height: int
 ) -> Spec:
-    data = _line(statistic, timeline, "Statistic", BLUE)
-    frame: Spec = house_style(timeline, height) | {"shapes": _shades(events, timeline)}
+    figure = line_figure(statistic, "Statistic", timeline, events, height)
+    data, frame = figure["data"], figure["layout"]
     frame["yaxis"]["rangemode"] = "tozero"
     if limit is not None and np.isfinite(limit[1]).any():
         low, high, peak = np.nanmin(limit[1]), np.nanmax(limit[1]), np.fmax.reduce(statistic[1])
@@ -51,7 +58,7 @@ def limit_figure(
         if peak > 20 * high > 0:  # a plain scale would press the limit into the axis
             decades = np.log10([high / 30, 1.5 * peak]).tolist()
             frame["yaxis"] |= {"type": "log", "range": decades, "dtick": 1 + int(decades[1] - decades[0]) // 5}
-    return {"data": data, "layout": frame}
+    return figure
 
 
 def house_style(timeline: Timeline, height: int) -> Spec:

@@ -41,7 +41,7 @@ def rows_of(result, rows):
 
 def test_blocks_give_the_same_page_as_the_whole(tmp_path):
     index = pd.date_range("2025-03-29", periods=30_000, freq="10s", tz="Europe/London")
-    result = made_result(split(), index, [Fault("bias", "f1", index[5], index[9], None, 1.0, 0.1)])
+    result = made_result(split(), index, [Fault("leak", "split", index[5], index[9], None, 1.0, 0.1)])
     result.readings.iloc[4000:9000, 1] = np.nan
     report = Report()
     for rows in np.split(np.arange(len(index)), [1, 2, 777, 4096, 4097, 21_001]):
