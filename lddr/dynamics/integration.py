@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.arrays import Floats, Ints
-from lddr.compiled import lean_kernel
+from lddr.compiled import inner_kernel
 from lddr.dynamics.dense import solve_in_place
 from lddr.dynamics.tape import Tape, play
 
@@ -73,7 +73,7 @@ def make_flow(tape: Tape, parameters: int) -> Flow:
     return Flow(tape, columns, *work)
 
 
-@lean_kernel
+@inner_kernel
 def integrate(flow: Flow) -> bool:
     """From x and θ in the tape's cells to `flow.solution`. False if the solution does not exist or stay finite."""
     solution = flow.solution
@@ -100,7 +100,7 @@ def integrate(flow: Flow) -> bool:
     return False
 
 
-@lean_kernel
+@inner_kernel
 def _attempt(flow: Flow, pair: int, time: float, step: float) -> float:
     """One step into `flow.stage`. Returns its error as a share of what is allowed."""
     table, stages = _TABLES[pair], 6 - pair
@@ -129,13 +129,13 @@ def _attempt(flow: Flow, pair: int, time: float, step: float) -> float:
     return worst
 
 
-@lean_kernel
+@inner_kernel
 def _allowed(flow: Flow, i: int, value: float) -> float:
     size = max(abs(flow.solution[i, 0]), abs(value))
     return (TOLERANCE * flow.scale[i] + 1e-10 * size if flow.scale[i] > 0 else 1e-7 * size) + 1e-300
 
 
-@lean_kernel
+@inner_kernel
 def _combine(flow: Flow, weights: Floats, count: int, step: float) -> None:
     stage, solution, slopes = flow.stage, flow.solution, flow.slopes
     for i in range(stage.shape[0]):
@@ -147,7 +147,7 @@ def _combine(flow: Flow, weights: Floats, count: int, step: float) -> None:
                 stage[i, j] += weight * slopes[k, i, j]
 
 
-@lean_kernel
+@inner_kernel
 def _slope(flow: Flow, slope: Floats) -> None:
     """F at the stage, beside ∂F/∂x · (the stage's sensitivities) + ∂F/∂θ."""
     tape, stage = flow.tape, flow.stage
@@ -169,7 +169,7 @@ def _slope(flow: Flow, slope: Floats) -> None:
         slope[i, 0] = tape.cells[tape.values[i]]
 
 
-@lean_kernel
+@inner_kernel
 def _implicit_slope(flow: Flow, slope: Floats, step: float) -> bool:
     """Solve slope = F(stage + step · slope) by Newton's method. Leaves each x's stiffness in `correction`."""
     stage, correction, size = flow.stage, flow.correction, len(flow.scale)
@@ -199,7 +199,7 @@ def _implicit_slope(flow: Flow, slope: Floats, step: float) -> bool:
     return False
 
 
-@lean_kernel
+@inner_kernel
 def _newton_matrix(flow: Flow, step: float) -> None:
     """I − step · ∂F/∂x, where the tape was last played."""
     tape, size = flow.tape, len(flow.scale)

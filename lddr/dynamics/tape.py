@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lddr.arrays import Floats
-from lddr.compiled import lean_kernel
+from lddr.compiled import inner_kernel
 
 # Our own codes, because compiled code is cached and CasADi may renumber its operations.
 _NAMES = (
@@ -55,7 +55,7 @@ def record(arguments: ca.SX, values: ca.SX, differentiated: int) -> Tape:
     return Tape(np.array(steps, dtype=np.uint32).reshape(-1, 4), np.array(cells), results[:count], entries)
 
 
-@lean_kernel
+@inner_kernel
 def play(tape: Tape) -> None:
     steps, cells = tape.steps, tape.cells
     for k in range(len(steps)):
@@ -68,7 +68,7 @@ def play(tape: Tape) -> None:
             cells[steps[k, 1]] = _apply(operation, a, b)
 
 
-@lean_kernel
+@inner_kernel
 def _apply(operation: int, a: float, b: float) -> float:
     if operation == SUB:
         return a - b

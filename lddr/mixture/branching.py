@@ -3,15 +3,18 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lddr.arrays import Floats, Ints
-from lddr.compiled import lean_kernel
+from lddr.compiled import inner_kernel, lean_kernel
 from lddr.dynamics.system import System
 from lddr.mixture.events import Events, explain, start_branch, take, weigh
 from lddr.mixture.layout import Layout, Row, Work
 from lddr.mixture.pool import Pool, least_weight, offer
 from lddr.mixture.update import update
-from lddr.mixture.vectors import add, add_outer, copy_matrix, dot, fill
+from lddr.mixture.vectors import add, add_outer, copy, copy_matrix, dot, fill
 
+_FAVOUR = 4.0  # a jump at first looks like an outlier, which is far likelier; the next row must be able to choose
 _UNREMARKABLE = 2.0  # z² below which an event that would have shown is taken not to have happened
 
 
@@ -48,8 +51,8 @@ def step(
         for j, mode in enumerate(modes):
             motion.variances[j] = motion.moves[mode, j]
             motion.variances[layout.timings + j] = motion.moves[mode, j] / 12
-        mean, prior = parents.means[parent], parents.covs[parent]
-        log_det, converged = update(system, layout, work, row, events, faults, mean, prior, motion.variances, cov)
+        mean, prior, variances = parents.means[parent], parents.covs[parent], motion.variances
+        log_det, converged = update(system, layout, work, row, events, faults, mean, mean, prior, variances, cov)
         log_weight = parents.log_weights[parent] - 0.5 * (log_det + dot(work.table[-1], work.table[-1], layout.state))
         if not math.isfinite(log_weight):
             continue
@@ -57,6 +60,7 @@ def step(
             cov[layout.slopes + j, layout.slopes + j] += motion.bends[mode, j]
         for k in range(len(faults)):
             cov[layout.slots + k, layout.slots + k] += motion.drifts[k]
+        children.origins[-1] = parent
         _offer_quiet(layout, work, events, motion, modes, cov, log_weight, children)
         heaviest = max(log_weight, _offer_events(layout, work, events, motion, modes, cov, log_weight, children))
         if heaviest > best:
@@ -64,17 +68,18 @@ def step(
     return all_well
 
 
-@lean_kernel
+@inner_kernel
 def _offer_quiet(
     layout: Layout, work: Work, events: Events, motion: Motion, modes: Ints, cov: Floats, log_weight: float, pool: Pool
 ) -> None:
     """Nothing sudden happened, but one input may have changed its mode."""
-    if log_weight <= least_weight(pool.log_weights):
+    if log_weight <= least_weight(pool):
         return
     start_branch(layout, work, events)
+    pool.favours[-1] = 0.0
     _present(work.branch[-1, layout.state :], events, modes, cov, pool)
     offer(pool, log_weight, layout.variables)
-    least = least_weight(pool.log_weights)
+    least = least_weight(pool)
     for j, mode in enumerate(modes):
         for other in range(len(motion.moves)):
             if log_weight + motion.log_switch[j, mode, other] > least:
@@ -83,7 +88,7 @@ def _offer_quiet(
                 offer(pool, log_weight + motion.log_switch[j, mode, other], layout.variables)
 
 
-@lean_kernel
+@inner_kernel
 def _offer_events(
     layout: Layout, work: Work, events: Events, motion: Motion, modes: Ints, cov: Floats, log_weight: float, pool: Pool
 ) -> float:
@@ -91,7 +96,7 @@ def _offer_events(
     innovations, heaviest = work.table[-1], -math.inf
     unexplained = dot(innovations, innovations, layout.state)
     start_branch(layout, work, events)
-    greedy = explain(layout, work, events)
+    greedy = explain(layout, work, events, np.bool_(True))
     for shock in range(layout.shocks):
         line, usual = work.table[layout.size + shock], events.variance[shock]
         if events.log_prior[shock] == -math.inf:
@@ -101,19 +106,21 @@ def _offer_events(
             continue
         odds = events.log_prior[shock] + ratio
         hope = 0.5 * (unexplained - z2) if odds > -3 and max(odds, greedy) > 0 else 0.0
-        if log_weight + odds + hope <= least_weight(pool.log_weights):
+        favour = _FAVOUR if odds > 0 and shock < layout.errors else 0.0
+        if log_weight + odds + hope + favour <= least_weight(pool):
             continue
         start_branch(layout, work, events)
         odds += take(layout, work, events, shock, variance)
         if hope:
-            odds += explain(layout, work, events)
-        if log_weight + odds > least_weight(pool.log_weights):
+            odds += explain(layout, work, events, np.bool_(True))
+        pool.favours[-1] = favour
+        if log_weight + odds + favour > least_weight(pool):
             _offer_branch(layout, work, events, motion, modes, cov, log_weight + odds, pool)
         heaviest = max(heaviest, log_weight + odds)
     return heaviest
 
 
-@lean_kernel
+@inner_kernel
 def _offer_branch(
     layout: Layout, work: Work, events: Events, motion: Motion, modes: Ints, cov: Floats, log_weight: float, pool: Pool
 ) -> None:
@@ -125,11 +132,11 @@ def _offer_branch(
         _present(answer, events, modes, cov, pool)
         for j in range(layout.timings):
             if events.taken[j]:
-                _switch(pool, j, layout.slopes + j, curving, events.taken[j] * steepness**2, False)
+                _switch(pool, j, layout.slopes + j, curving, events.taken[j] * steepness**2, np.bool_(False))
         offer(pool, log_weight + math.log(chance), layout.variables)
 
 
-@lean_kernel
+@inner_kernel
 def _present(answer: Floats, events: Events, modes: Ints, cov: Floats, pool: Pool) -> None:
     """Put the current branch in the pool's last place."""
     for j, mode in enumerate(modes):
@@ -137,12 +144,13 @@ def _present(answer: Floats, events: Events, modes: Ints, cov: Floats, pool: Poo
     fill(pool.means[-1], 0.0)
     add(pool.means[-1], -1.0, answer)
     copy_matrix(pool.covs[-1], cov)
+    copy(pool.taken[-1], events.taken)
     for shock in range(len(events.taken)):
         if events.taken[shock]:
             add_outer(pool.covs[-1], 1.0, events.effects[shock])
 
 
-@lean_kernel
+@inner_kernel
 def _switch(pool: Pool, j: int, slope: int, mode: int, kick: float, stop: bool) -> None:
     cov = pool.covs[-1]
     pool.modes[-1, j] = mode

@@ -116,7 +116,7 @@ class Estimator:
     def _track(self, row: Row, view: View) -> bool:
         leader, number = self.rivals.leader, int(self.rows[0])
         leak_scale = self.leak_scale.update(number, self.values, row)
-        return self.tracker.advance(row, number, view.unrest, leak_scale, leader.faults, leader.drifts)
+        return self.tracker.advance(row, number, view, leak_scale, leader.faults, leader.drifts)
 
     def _diagnose(self, time: float, row: Row, view: View) -> list[Fault]:
         layout, rivals, is_first = self.layout, self.rivals, self.rows[0] == self.warm_up
@@ -130,7 +130,7 @@ class Estimator:
         bonus = np.zeros(layout.shocks)
         bonus[layout.errors :] = _FROZEN_BONUS * self.sensors.is_frozen + _STOPPED_BONUS * view.is_stopped
         # A fault that is there when the watch starts was most likely there from the beginning.
-        if not rivals.advance(self.began[0] if is_first else time, row, view, least, bonus):
+        if not rivals.advance(self.began[0] if is_first else time, row, view, self.values, least, bonus):
             self.rows[0] = self.warm_up - 1
             return []
         ended = self.cases.after_row(time)

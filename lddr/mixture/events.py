@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.arrays import Floats
-from lddr.compiled import lean_kernel
+from lddr.compiled import inner_kernel
 from lddr.mixture.layout import Layout, Work
 from lddr.mixture.vectors import add, copy_matrix, dot, fill
 
-_JOINT_JUMP = math.log(0.1)  # inputs tend to move together, so one jump makes others likely
+_JOINT_JUMP = math.log(0.03)  # inputs tend to move together, so one jump makes others likely
 
 
 class Events(NamedTuple):
@@ -29,13 +29,22 @@ def no_events(layout: Layout) -> Events:
     return Events(np.full(shocks, -np.inf), np.ones(shocks), np.zeros(shocks), np.zeros((shocks, layout.size)))
 
 
-@lean_kernel
+@inner_kernel
 def start_branch(layout: Layout, work: Work, events: Events) -> None:
     copy_matrix(work.branch, work.table[layout.size :])
     fill(events.taken, 0.0)
 
 
-@lean_kernel
+@inner_kernel
+def retake(layout: Layout, work: Work, events: Events) -> None:
+    """Start a branch with the same events as the last one."""
+    copy_matrix(work.branch, work.table[layout.size :])
+    for shock in range(layout.shocks):
+        if events.taken[shock]:
+            _widen(work.branch, events, shock, events.taken[shock], layout.state)
+
+
+@inner_kernel
 def weigh(line: Floats, innovations: Floats, readings: int, usual: float) -> tuple[float, float, float]:
     """An event's log-likelihood ratio, the variance that it would take, and its z²."""
     information, score = dot(line, line, readings), dot(line, innovations, readings)
@@ -48,8 +57,8 @@ def weigh(line: Floats, innovations: Floats, readings: int, usual: float) -> tup
     return 0.5 * (z2 * (1 - 1 / ratio) - math.log(ratio * variance / usual)), variance, z2
 
 
-@lean_kernel
-def explain(layout: Layout, work: Work, events: Events) -> float:
+@inner_kernel
+def explain(layout: Layout, work: Work, events: Events, upsets: bool) -> float:
     """Add the likeliest event to the branch for as long as that makes it likelier. Returns the gain in log-odds."""
     total, innovations = 0.0, work.branch[-1]
     while dot(innovations, innovations, layout.state) > 4:
@@ -57,7 +66,8 @@ def explain(layout: Layout, work: Work, events: Events) -> float:
         jumped = dot(events.taken, events.taken, layout.timings) > 0
         for shock in range(layout.shocks):
             prior = events.log_prior[shock]
-            if prior > -math.inf and not events.taken[shock]:
+            is_allowed = upsets or not layout.leaks <= shock < layout.errors
+            if prior > -math.inf and is_allowed and not events.taken[shock]:
                 ratio, variance, _ = weigh(work.branch[shock], innovations, layout.state, events.variance[shock])
                 odds = ratio + (max(prior, _JOINT_JUMP) if jumped and shock < layout.timings else prior)
                 if odds > best_odds:
@@ -68,7 +78,7 @@ def explain(layout: Layout, work: Work, events: Events) -> float:
     return total
 
 
-@lean_kernel
+@inner_kernel
 def take(layout: Layout, work: Work, events: Events, shock: int, variance: float) -> float:
     """Add an event to the branch. A jump came at an unknown moment: returns the log-likelihood which that adds."""
     square = _widen(work.branch, events, shock, variance, layout.state)
@@ -81,7 +91,7 @@ def take(layout: Layout, work: Work, events: Events, shock: int, variance: float
     return 0.5 * (before - after - math.log1p(information * square / 12))
 
 
-@lean_kernel
+@inner_kernel
 def _widen(branch: Floats, events: Events, shock: int, variance: float, readings: int) -> float:
     """Give one shock more variance, keeping the reading columns white. Returns the shock's expected square."""
     line, effect = branch[shock], events.effects[shock]

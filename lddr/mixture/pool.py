@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.arrays import Floats, Ints
-from lddr.compiled import lean_kernel
+from lddr.compiled import inner_kernel
 from lddr.mixture.layout import Layout
 from lddr.mixture.vectors import add, add_outer, copy, copy_matrix
 
@@ -22,44 +22,59 @@ class Pool(NamedTuple):
     modes: Ints  # how each input is moving
     means: Floats
     covs: Floats
+    favours: Floats  # added to the log-weight in the contest for places, but nowhere else
+    origins: Ints  # its parent's place in the previous pool
+    taken: Floats  # and the events since
 
 
 def make_pool(layout: Layout, places: int) -> Pool:
     size, places = layout.size, places + 1
     modes = np.zeros((places, len(layout.inputs)), dtype=np.int64)
-    return Pool(np.full(places, -np.inf), modes, np.zeros((places, size)), np.zeros((places, size, size)))
+    gaussians = np.zeros((places, size)), np.zeros((places, size, size))
+    lineage = np.zeros(places, dtype=np.int64), np.zeros((places, layout.shocks))
+    return Pool(np.full(places, -np.inf), modes, *gaussians, np.zeros(places), *lineage)
 
 
-@lean_kernel
-def least_weight(log_weights: Floats) -> float:
+@inner_kernel
+def least_weight(pool: Pool) -> float:
     """What an offer must exceed to be worth making."""
     lightest, heaviest = math.inf, -math.inf
-    for log_weight in log_weights[:-1]:
-        lightest, heaviest = min(lightest, log_weight), max(heaviest, log_weight)
+    for place in range(len(pool.log_weights) - 1):
+        lightest = min(lightest, pool.log_weights[place] + pool.favours[place])
+        heaviest = max(heaviest, pool.log_weights[place])
     return max(lightest - _TOO_LIGHT, heaviest - _NEGLIGIBLE)
 
 
-@lean_kernel
+@inner_kernel
 def offer(pool: Pool, log_weight: float, variables: int) -> None:
     """Merge the offer with its like, or let it take the lightest one's place. It is used up."""
-    lightest, nearest, least = 0, -1, _ALIKE
+    lightest, lowest, nearest, least = 0, math.inf, -1, _ALIKE
     for place in range(len(pool.log_weights) - 1):
-        if pool.log_weights[place] < pool.log_weights[lightest]:
-            lightest = place
+        if pool.log_weights[place] + pool.favours[place] < lowest:
+            lightest, lowest = place, pool.log_weights[place] + pool.favours[place]
         distance = _distance(pool, place, variables)
         if distance < least:
             nearest, least = place, distance
     if nearest >= 0:
+        if log_weight > pool.log_weights[nearest]:
+            _inherit(pool, nearest)
         _merge(pool, nearest, log_weight)
-    elif log_weight > pool.log_weights[lightest]:
+    elif log_weight + pool.favours[-1] > lowest:
         pool.log_weights[lightest] = log_weight
+        _inherit(pool, lightest)
         for j in range(pool.modes.shape[1]):
             pool.modes[lightest, j] = pool.modes[-1, j]
         copy(pool.means[lightest], pool.means[-1])
         copy_matrix(pool.covs[lightest], pool.covs[-1])
 
 
-@lean_kernel
+@inner_kernel
+def _inherit(pool: Pool, place: int) -> None:
+    pool.favours[place], pool.origins[place] = pool.favours[-1], pool.origins[-1]
+    copy(pool.taken[place], pool.taken[-1])
+
+
+@inner_kernel
 def _distance(pool: Pool, place: int, variables: int) -> float:
     if pool.log_weights[place] == -math.inf:
         return math.inf
@@ -74,7 +89,7 @@ def _distance(pool: Pool, place: int, variables: int) -> float:
     return worst
 
 
-@lean_kernel
+@inner_kernel
 def _merge(pool: Pool, place: int, log_weight: float) -> None:
     """Keep the pair's mean and covariance."""
     gap = log_weight - pool.log_weights[place]

@@ -11,6 +11,7 @@ from lddr.mixture.watch import Watch
 
 _TESTS_A_SUSPECT = 1  # independent tests a row, to which all of a suspect's onsets amount
 _RESIZE = 15.0  # z² at which a known fault's size is corrected; being wrong raises no alarm
+_VAGUE = 4.0  # least sizes: a suspect whose size is known no better than this has its z² halved
 _PLAUSIBLE = 5.0  # log-likelihood behind the leader, for an alternative
 _BEATEN = 12.0  # and for a rival to be given up
 _OVERTAKING = 1.0  # lest two equal rivals change places at every row
@@ -37,27 +38,27 @@ class Rivals:
     def get_state(self) -> State:
         return {"trial": self.trial, "alternatives": self.alternatives}
 
-    def advance(self, onset: float, row: Row, view: View, least: Floats, bonus: Floats) -> bool:
+    def advance(self, onset: float, row: Row, view: View, guess: Floats, least: Floats, bonus: Floats) -> bool:
         """Take in a row, whose outliers are blanked. False if the leader has no answer, and must be restarted.
 
         By shock, `least` is the least size that matters, and `bonus` what other evidence adds to its z².
         """
         self.has_changed = self.unexplained = False
         variances, rows = self.scrutiny.variances(row, view), row.duration / row.pace
-        if not self.scrutiny.without_outliers(self.leader, row, view, variances):
+        if not self.scrutiny.without_outliers(self.leader, row, view, guess, variances):
             self.close_trial()
             return False
         weights = self.scrutiny.weights(self.leader.work.table[-1, : self.layout.state])
         self.leader.keep_row(onset, rows, weights)
         for rival in self.watches[1:]:
-            if rival.try_row(row, variances):
+            if rival.try_row(row, guess, variances):
                 rival.keep_row(onset, rows, weights)
             else:
                 rival.log_likelihood[0] = -np.inf
         if self.trial[1]:
             self._rank()
         for watch in self.watches[::-1]:
-            z2 = watch.bank.z2(1e-8 / least[self.suspects.shocks] ** 2)
+            z2 = watch.bank.z2(_VAGUE * least[self.suspects.shocks])
             if watch is self.leader:
                 self.z2 = z2.max(axis=0)
             if z2.max(initial=0) > min(_RESIZE, self.limit):

@@ -31,12 +31,12 @@ class Scrutiny:
         timings = (unseen + np.maximum(changes - 4 * squares, 0)) / 12
         return np.concatenate([moves + changes, timings, self.slack**2])
 
-    def without_outliers(self, watch: Watch, row: Row, view: View, variances: Floats) -> bool:
+    def without_outliers(self, watch: Watch, row: Row, view: View, guess: Floats, variances: Floats) -> bool:
         """Blank readings in `row` that the balances reject, unless they have done so for long. Leaves it tried."""
         layout, table = self.layout, watch.work.table
         self.strikes[view.is_step] = LONGEST_SPIKE
         strikes, is_first = self.strikes + 1, True
-        while is_sound := watch.try_row(row, variances):
+        while is_sound := watch.try_row(row, guess, variances):
             lines = table[layout.size + layout.errors : -1, : layout.state]
             z = np.abs(lines @ table[-1, : layout.state]) / np.sqrt((lines**2).sum(axis=1) + 1e-300)
             if is_first:
@@ -49,7 +49,7 @@ class Scrutiny:
         return is_sound
 
     def weights(self, innovations: Floats) -> Floats:
-        """For each innovation: 1 if they have been as white and small as they should, else 1 / their long-run spread."""
+        """For each innovation: 1 if it has been as white and small as it should, else 1 / its long-run spread."""
         is_seen = innovations != 0
         count = np.minimum(self.seen, _MEMORY) + 1
         correlation = np.clip(self.lagged / (self.variance + 1e-300), 1e-9, 0.97)

@@ -11,6 +11,8 @@ from lddr.signals.noise import HISTORY, SensorNoise
 LONGEST_SPIKE = 5  # rows; what lasts longer is a change
 _SPIKE = 3.0  # times the usual change between two readings
 _FORGETTING = 0.1  # of the usual change
+_OUTLIER_PRIOR, _PRIOR_READINGS = 0.01, 100  # the share of outliers expected, and what that guess is worth
+_OUTLIER_MEMORY = 0.998  # a row
 _SCALE_SHARE = 0.01  # of a variable's size, where no sigma gives it a scale
 _EXACT = 1e-4  # the sigma of an exact reading, in scales
 _FROZEN = 1e-4  # the chance below which so many equal readings are no accident
@@ -28,6 +30,7 @@ class View(NamedTuple):
     is_spike: Bools  # or the first rows of a step
     is_step: Bools  # it has just lasted too long for a spike
     is_stopped: Bools  # a flow that reads exactly 0, again
+    outlier_rate: float  # for the whole plant
 
 
 class Sensors:
@@ -39,11 +42,12 @@ class Sensors:
         self.size = np.nan_to_num(np.abs(model.column("nominal")))  # the greatest so far
         self.last, self.trusted, self.changed_at = np.full((3, count), np.nan)
         self.usual, self.limit = np.zeros((2, count))  # the squares of a usual change, and of a spike's
+        self.outliers = np.array([_OUTLIER_PRIOR, 1.0]) * _PRIOR_READINGS  # of late: spikes that passed, readings
         self.seen, self.changes, self.repeats, self.spikes = np.zeros((4, count), dtype=np.int64)
 
     def get_state(self) -> State:
         names = ("size", "last", "trusted", "changed_at", "usual", "limit", "seen", "changes", "repeats", "spikes")
-        return {name: getattr(self, name) for name in names} | {
+        return {name: getattr(self, name) for name in (*names, "outliers")} | {
             f"noise.{k}": v for k, v in self.noise.get_state().items()
         }
 
@@ -84,7 +88,8 @@ class Sensors:
 
         is_spike, is_step = self._find_spikes(readings, change, scale)
         unrest = np.maximum(self.usual - 2 * sigma**2, 0.0)
-        return View(sigma, doubt, scale, np.where(np.isnan(change), 0.0, change), unrest, is_spike, is_step, is_stopped)
+        rate = max(self.outliers[0] / self.outliers[1], _OUTLIER_PRIOR / 3)
+        return View(sigma, doubt, scale, np.nan_to_num(change), unrest, is_spike, is_step, is_stopped, rate)
 
     def _find_spikes(self, readings: Floats, change: Floats, scale: Floats) -> tuple[Bools, Bools]:
         limit = _SPIKE**2 * np.maximum(self.usual, 2 * scale**2)
@@ -95,6 +100,8 @@ class Sensors:
         is_far = (readings - self.trusted) ** 2 > self.limit
         is_step = is_far & (self.spikes >= LONGEST_SPIKE) & ((change**2 <= limit) | (self.spikes > LONGEST_SPIKE))
         is_spike, is_read = is_far & ~is_step, readings == readings
+        passed = (is_read & ~is_far & (self.spikes > 0)).sum()
+        self.outliers[:] = _OUTLIER_MEMORY * self.outliers + (passed, is_read.sum())
         self.spikes[:] = np.where(is_spike, self.spikes + 1, self.spikes * ~is_read)
         np.copyto(self.trusted, readings, where=is_read & ~is_spike)
         return is_spike, is_step

@@ -8,6 +8,7 @@ from lddr.mixture.branching import Motion, step
 from lddr.mixture.events import no_events
 from lddr.mixture.layout import Layout, Row, make_work
 from lddr.mixture.pool import Pool, make_pool
+from lddr.mixture.sensors import View
 from lddr.mixture.transition import LONGEST_TREND
 
 # Every probability is for one row, and every size is in the variable's scale, which is its sigma if it has one.
@@ -24,9 +25,9 @@ _SWITCHES = np.array(
 )
 _KICKS = np.array([[0, 0.2, 0.3, 0], [0, 0, 0.1, 0], [0, 0, 0, 0], [0, 0, 1.0, 0]])  # to the slope, with a switch
 _LEAST_ROUGHNESS = 0.5
-_JUMP, _JUMP_SIZE = 0.002, 5.0
+_JUMP, _JUMP_SIZE = 0.0004, 10.0
 _CURVES_AFTER_JUMP, _SLOPE_AFTER_JUMP = 0.3, 0.05
-_OUTLIER, _OUTLIER_SIZE = 0.01, 6.0
+_OUTLIER, _OUTLIER_SIZE = 2.0, 6.0
 _UPSET, _UPSET_SIZE = 1e-5, 5.0
 _SWITCHING_AT_ONCE = 5  # inputs; more take turns, lest the first few fill the pool
 _START = 20.0
@@ -46,7 +47,7 @@ class Tracker:
             self._log_switches = np.log(_SWITCHES * self._turns)
 
     def get_state(self) -> State:
-        return self.pool._asdict()
+        return {name: getattr(self.pool, name) for name in ("log_weights", "modes", "means", "covs")}
 
     def restart(self, mean: Floats, cov: Floats, keep_motion: bool = True) -> None:
         """Carry on from one Gaussian. The inputs may keep the modes and slopes of the likeliest hypothesis."""
@@ -58,12 +59,12 @@ class Tracker:
         pool.log_weights[:] = -np.inf
         pool.log_weights[0], pool.modes[0], pool.means[0], pool.covs[0] = 0.0, modes, mean, cov
 
-    def advance(self, row: Row, number: int, unrest: Floats, leak_scale: Floats, faults: Ints, drifts: Floats) -> bool:
+    def advance(self, row: Row, number: int, view: View, leak_scale: Floats, faults: Ints, drifts: Floats) -> bool:
         """Take in row `number`. False if the likeliest filter did not converge; `is_lost` if none has an answer."""
         weights = self.pool.log_weights
         order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > -np.inf)]
-        self._expect_events(row, leak_scale)
-        motion = self._motion(row, number, unrest, drifts)
+        self._expect_events(row, view.outlier_rate, leak_scale)
+        motion = self._motion(row, number, view.unrest, drifts)
         converged = step(
             self.system, self.layout, self.work, row, self.events, motion, faults, self.pool, order, self._next
         )
@@ -85,13 +86,13 @@ class Tracker:
         mean = weights @ means
         return mean, weights @ (pool.covs.diagonal(axis1=1, axis2=2)[used] + (means - mean) ** 2)
 
-    def _expect_events(self, row: Row, leak_scale: Floats) -> None:
+    def _expect_events(self, row: Row, outlier_rate: float, leak_scale: Floats) -> None:
         layout, (log_prior, variance, *_) = self.layout, self.events
         rows = row.duration / row.pace
         moves, leaks, errors = slice(layout.timings), slice(layout.leaks, layout.errors), slice(layout.errors, None)
         log_prior[moves] = np.log(min(_JUMP * rows, 0.5)) if rows else -np.inf
         log_prior[leaks] = np.log(min(_UPSET * max(rows, 1.0) ** 2, 0.1))
-        log_prior[errors] = np.log(_OUTLIER)
+        log_prior[errors] = np.log(_OUTLIER*outlier_rate)
         variance[moves] = (_JUMP_SIZE * row.scale[layout.inputs]) ** 2
         variance[leaks] = (_UPSET_SIZE * leak_scale) ** 2
         variance[errors] = _OUTLIER_SIZE**2 * row.noise.diagonal()

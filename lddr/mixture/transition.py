@@ -3,7 +3,7 @@
 import math
 
 from lddr.arrays import Floats, Ints
-from lddr.compiled import lean_kernel
+from lddr.compiled import inner_kernel
 from lddr.dynamics.dense import solve_in_place
 from lddr.dynamics.system import System, advance, constrain
 from lddr.mixture.layout import FREE, Layout, Row, Work
@@ -12,13 +12,13 @@ from lddr.mixture.vectors import add, copy, dot, fill
 LONGEST_TREND = 20.0  # rows; across a longer gap a slope says nothing
 
 
-@lean_kernel
+@inner_kernel
 def reach(row: Row) -> float:
     """The time for which an input follows its slope."""
     return min(row.duration, LONGEST_TREND * row.pace)
 
 
-@lean_kernel
+@inner_kernel
 def evaluate(system: System, layout: Layout, work: Work, duration: float, predict: bool) -> bool:
     """The model and its Jacobians at `work.point`. With `predict`, the point's end is where its start leads."""
     count = layout.variables
@@ -38,7 +38,7 @@ def evaluate(system: System, layout: Layout, work: Work, duration: float, predic
     return math.isfinite(dot(work.residuals, work.residuals, len(work.residuals)))
 
 
-@lean_kernel
+@inner_kernel
 def tabulate(layout: Layout, work: Work, row: Row, mean: Floats, faults: Ints) -> None:
     """Fill the table for a filter whose previous state has this `mean`, and whose slots hold these shocks."""
     table, count, size, state = work.table, layout.variables, layout.size, layout.state
@@ -65,7 +65,7 @@ def tabulate(layout: Layout, work: Work, row: Row, mean: Floats, faults: Ints) -
         predicted[column] = (row.readings[column] if column < count else 0.0) - predicted[column]
 
 
-@lean_kernel
+@inner_kernel
 def _solve_equations(layout: Layout, work: Work, scale: Floats) -> None:
     """Each new value has one equation. `responses[k]` is what a unit on equation k's right does to all of them."""
     equations, count = work.equations, layout.variables  # transposed
@@ -85,7 +85,7 @@ def _solve_equations(layout: Layout, work: Work, scale: Floats) -> None:
     solve_in_place(equations, work.responses)
 
 
-@lean_kernel
+@inner_kernel
 def balance_scale(slopes: Floats, scale: Floats) -> float:
     """The least residual of a balance that matters."""
     total = 1e-200
@@ -94,7 +94,7 @@ def balance_scale(slopes: Floats, scale: Floats) -> float:
     return math.sqrt(total)
 
 
-@lean_kernel
+@inner_kernel
 def _fill_new_values(layout: Layout, work: Work) -> None:
     table, point, count, size = work.table, work.point, layout.variables, layout.size
     first, last, leaks = layout.state, layout.state + layout.slopes, size + layout.leaks
@@ -125,7 +125,7 @@ def _fill_new_values(layout: Layout, work: Work) -> None:
         table[-1, first + size + i] = point[count + i]
 
 
-@lean_kernel
+@inner_kernel
 def _fill_readings(layout: Layout, work: Work) -> None:
     table, count, state = work.table, layout.variables, layout.state
     for source in range(len(table)):

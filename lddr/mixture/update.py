@@ -2,15 +2,18 @@
 
 import math
 
+import numpy as np
+
 from lddr.arrays import Floats, Ints
-from lddr.compiled import lean_kernel
+from lddr.compiled import inner_kernel, lean_kernel
 from lddr.dynamics.system import System
-from lddr.mixture.events import Events, explain, start_branch
+from lddr.mixture.events import Events, explain, retake, start_branch
 from lddr.mixture.layout import FREE, Layout, Row, Work
 from lddr.mixture.transition import balance_scale, evaluate, reach, tabulate
 from lddr.mixture.vectors import add, copy, dot, fill
 
-_MOST_ITERATIONS = 12
+_MOST_ITERATIONS = 15
+_FREE_ITERATIONS = 3  # after which the events are kept and the steps halved, which ends any see-saw
 _NEAR = 0.3  # a shift of the point that needs no second look, in scales
 _LINEAR = 0.02  # an error of linearisation that does not matter, in scales
 
@@ -23,6 +26,7 @@ def update(
     row: Row,
     events: Events,
     faults: Ints,
+    guess: Floats,
     mean: Floats,
     cov: Floats,
     variances: Floats,
@@ -30,11 +34,12 @@ def update(
 ) -> tuple[float, bool]:
     """Leave the table conditioned on the readings, with its reading columns whitened, and fill `new_cov`.
 
-    `variances` are those of the shocks before the sensors' errors. The model is linearised where the likeliest
-    `events` put the plant. Returns the innovations' log-determinant, NaN if the model has no solution here, and
+    `variances` are those of the shocks before the sensors' errors. The model is linearised at the variables'
+    previous values `guess`, and if need be where the likeliest `events` put the plant.
+    Returns the innovations' log-determinant, NaN if the model has no solution here, and
     whether the iteration converged.
     """
-    _predict_point(layout, work, row, mean, faults)
+    _predict_point(layout, work, row, guess, mean, faults)
     log_det, converged = math.nan, False
     for iteration in range(_MOST_ITERATIONS):
         if not evaluate(system, layout, work, row.duration, iteration == 0):
@@ -44,10 +49,13 @@ def update(
             break
         tabulate(layout, work, row, mean, faults)
         log_det = _condition(layout, work, row, cov, variances)
-        start_branch(layout, work, events)
-        explain(layout, work, events)
-        # Half steps end the see-saw that a kink or a sharp bend sets off.
-        converged = _move_point(layout, work, row.scale, 1.0 if iteration < 3 else 0.5)
+        if iteration < _FREE_ITERATIONS:
+            start_branch(layout, work, events)
+            # An upset could explain outliers too, from so far off that they would no longer look like outliers.
+            explain(layout, work, events, np.bool_(False))
+        else:
+            retake(layout, work, events)
+        converged = _move_point(layout, work, row.scale, 1.0 if iteration < _FREE_ITERATIONS else 0.5)
         if converged:
             break
     for i in range(layout.size):
@@ -60,12 +68,12 @@ def update(
     return log_det, converged
 
 
-@lean_kernel
-def _predict_point(layout: Layout, work: Work, row: Row, mean: Floats, faults: Ints) -> None:
+@inner_kernel
+def _predict_point(layout: Layout, work: Work, row: Row, guess: Floats, mean: Floats, faults: Ints) -> None:
     point, count = work.point, layout.variables
     fill(point, 0.0)
-    copy(point[:count], mean)
-    copy(point[count : 2 * count], mean)
+    copy(point[:count], guess)
+    copy(point[count : 2 * count], guess)
     for j, i in enumerate(layout.inputs):
         point[i] += reach(row) * mean[layout.slopes + j]
     for i in range(2 * count):
@@ -75,7 +83,7 @@ def _predict_point(layout: Layout, work: Work, row: Row, mean: Floats, faults: I
             point[2 * count + shock - layout.leaks] += mean[layout.slots + k]
 
 
-@lean_kernel
+@inner_kernel
 def _move_point(layout: Layout, work: Work, scale: Floats, share: float) -> bool:
     """Towards the branch's answer, within the bounds. True if it was there already."""
     count, near = layout.variables, True
@@ -88,7 +96,7 @@ def _move_point(layout: Layout, work: Work, scale: Floats, share: float) -> bool
     return near
 
 
-@lean_kernel
+@inner_kernel
 def _still_holds(layout: Layout, work: Work, scale: Floats) -> bool:
     """Whether the last answer also obeys the model as linearised at the new point."""
     count, shift = layout.variables, work.target
@@ -108,7 +116,7 @@ def _still_holds(layout: Layout, work: Work, scale: Floats) -> bool:
     return True
 
 
-@lean_kernel
+@inner_kernel
 def _condition(layout: Layout, work: Work, row: Row, cov: Floats, variances: Floats) -> float:
     """Take in the readings one by one. What is left of each line is its part in the estimates' error."""
     table, gain, log_det = work.table, work.gain, 0.0
@@ -132,7 +140,7 @@ def _condition(layout: Layout, work: Work, row: Row, cov: Floats, variances: Flo
     return log_det
 
 
-@lean_kernel
+@inner_kernel
 def _spread(layout: Layout, work: Work, row: Row, cov: Floats, variances: Floats, column: int) -> None:
     """Each source's covariance with one of the table's columns."""
     table, spread, size, errors = work.table, work.spread, layout.size, layout.size + layout.errors

@@ -52,9 +52,13 @@ class Watch:
         np.fill_diagonal(self.cov, np.r_[std, np.zeros(self.layout.slots - len(values)), spreads] ** 2)
         self.bank.clear()
 
-    def try_row(self, row: Row, variances: Floats) -> bool:
-        """Fill the table for this row, without taking it in. False if the filter has no sound answer."""
-        arguments = (self.system, self.layout, self.work, row, self._events, self.faults, self.mean, self.cov)
+    def try_row(self, row: Row, guess: Floats, variances: Floats) -> bool:
+        """Fill the table for this row, without taking it in. False if the filter has no sound answer.
+
+        `guess` is the mixture's last estimate. Slopes taken at the watch's own would share the readings' noise,
+        and so seem to explain it.
+        """
+        arguments = (self.system, self.layout, self.work, row, self._events, self.faults, guess, self.mean, self.cov)
         self._log_det, converged = update(*arguments, variances, self._new_cov)
         return converged and math.isfinite(self._log_det + self.work.table[-1].sum())
 
