@@ -26,6 +26,8 @@ OutOfServiceOption = Annotated[
     list[str] | None,
     typer.Option("--out-of-service", metavar="SENSOR", help="Ignore this sensor, by tag or name. May be repeated."),
 ]
+FailOnFaultOption = Annotated[bool, typer.Option("--fail-on-fault", help="Exit with 1 if a fault is found.")]
+FAULT_FOUND = 1
 
 
 def method_options(settings: list[str] | None, false_alarm_rate: float | None = None) -> dict[str, Any]:

@@ -31,3 +31,9 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Clear away what a killed process left half written. Nothing may be writing there."""
+    for draft in folder.glob(f".*.{'[0-9a-f]' * 8}.part*"):
+        draft.unlink(missing_ok=True)

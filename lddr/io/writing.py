@@ -51,14 +51,18 @@ def table_writer(path: Place) -> Iterator[Write]:
 
 def check_outputs(outputs: Iterable[Place | None], inputs: Iterable[Place | None] = ()) -> None:
     """Refuse, before any work, an output that would replace an input or another output."""
-    taken = [(Path(path), "an input") for path in inputs if path is not None and Path(path).is_file()]
+    taken = {_identity(Path(path)): "an input" for path in inputs if path is not None and Path(path).is_file()}
     for output in (Path(path) for path in outputs if path is not None):
         if output.exists() and not output.is_file():
             continue
-        for other, role in taken:
-            if output.resolve() == other.resolve() or (output.exists() and other.exists() and output.samefile(other)):
-                raise OptionError(f"{output}: this is also {role}, which would be lost. Choose another name.")
-        taken.append((output, "another output"))
+        if role := taken.get(identity := _identity(output)):
+            raise OptionError(f"{output}: this is also {role}, which would be lost. Choose another name.")
+        taken[identity] = "another output"
+
+
+def _identity(path: Path) -> object:
+    """The same for every name of one file."""
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:

@@ -7,6 +7,8 @@ import typer
 
 from lddr.cli.console import progress, tell
 from lddr.cli.options import (
+    FAULT_FOUND,
+    FailOnFaultOption,
     FalseAlarmOption,
     MethodOption,
     ModelArgument,
@@ -16,8 +18,6 @@ from lddr.cli.options import (
 )
 from lddr.cli.summary import print_findings
 from lddr.cli.table_options import DataArgument, Reading, takes_table_options
-
-FAULT_FOUND = 1
 
 
 @takes_table_options
@@ -40,7 +40,7 @@ def run(
     diagnostics: Annotated[
         bool, typer.Option("--diagnostics", help="Show how large and how white each sensor's adjustments are.")
     ] = False,
-    fail_on_fault: Annotated[bool, typer.Option("--fail-on-fault", help="Exit with 1 if a fault is found.")] = False,
+    fail_on_fault: FailOnFaultOption = False,
 ) -> None:
     """Reconcile a file of readings, and name biased meters and leaks."""
     from lddr.analysis.adjustments import Adjustments

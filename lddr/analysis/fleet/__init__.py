@@ -1,0 +1,1 @@
+"""Many plants or files in one run, on Dask."""
