@@ -38,7 +38,9 @@ class Measure(NamedTuple):
 
 
 MEASURES = {
-    "noise_removed": Measure("Noise removed", "{:.0f}%", "of the readings' rms error, averaged over the sensors."),
+    "noise_removed": Measure(
+        "Noise removed", "{:.0f}%", "of the rms error, by sensor. A step followed late costs much."
+    ),
     "error": Measure("Error", "{:.2f}", "the typical error in sigmas, on which a few bad rows weigh less."),
     "coverage": Measure("In band", "{:.0f}%", "of the true values lie in the 95% band."),
     "held_out": Measure("Held out", "{:.2f}", "the error on hidden readings, in sigmas. Their own noise makes 1."),

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from lddr.arrays import Floats, State
 from lddr.dynamics.plant import Dynamics
@@ -18,6 +19,7 @@ from lddr.nddr.problem import Solution, WindowProblem
 from lddr.signals.steady import SHORTEST_WINDOW, SteadyDetector
 
 _LARGE_MOVE = 3.0  # standard deviations from where the plant was linearised
+_DOUBT = 0.05  # the share of truly steady windows that fit so much worse at rest that they are not believed
 
 
 class Hybrid(MovingHorizon):
@@ -42,13 +44,17 @@ class Hybrid(MovingHorizon):
         for rows in np.ravel(np.array(steady_window, dtype=object)):
             whole_number("steady_window", rows, SHORTEST_WINDOW, 10 * LONGEST_HORIZON)
         self.detector = SteadyDetector(model.column("sigma"), steady_window)
+        self.dearest_rest = chdtri(max(len(moving.roles.states), 1), _DOUBT)
         self.test_columns = (*self.test_columns, ("steady", "plant"))
 
     def solve(self, tests: Floats) -> Solution | None:
         is_steady = self.detector.process(self.window.times[-1:], self.window.readings[-1:]).plant[0]
-        solution = self.resting.solve(self.window) if is_steady else None
-        tests[0] = solution is not None
-        return solution or self.moving.solve(self.window)
+        moving, resting = self.moving.solve(self.window), self.resting.solve(self.window) if is_steady else None
+        # A slow transient looks level to the detector, but its flows do not balance.
+        if resting is not None and moving is not None and resting.chi2 - moving.chi2 > self.dearest_rest:
+            resting = None
+        tests[0] = resting is not None
+        return resting or moving
 
     def get_state(self) -> State:
         return super().get_state() | prefixed("detector", self.detector.get_state())
