@@ -59,7 +59,11 @@ def _verdict(digest: Digest) -> tuple[str, str, str]:
     limits = digest.limits
     tested = limits.tested()
     if not tested:
-        return "quiet", "The readings were not tested for faults.", f"The method {digest.method} set no limit here."
+        return (
+            "quiet",
+            "The readings were not tested for faults.",
+            f"No test of the method {digest.method} has a limit.",
+        )
     tested.sort(key=limits.share, reverse=True)
     worst = limits.share(tested[0])
     if strained := [digest.columns[column] for column in tested if limits.is_often_beyond(column)]:

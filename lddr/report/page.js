@@ -67,6 +67,15 @@ const watcher = new IntersectionObserver(
 );
 document.querySelectorAll(".long-list").forEach(shorten);
 charts.forEach((chart) => watcher.observe(chart));
-addEventListener("beforeprint", () => charts.filter((chart) => chart.offsetParent).forEach(draw));
+addEventListener("beforeprint", () => {
+  charts.filter((chart) => chart.offsetParent).forEach(draw);
+  // Plotly cannot redraw for the paper's width in time, so its pictures are made to scale.
+  for (const svg of document.querySelectorAll(".main-svg")) {
+    svg.setAttribute("viewBox", `0 0 ${svg.getAttribute("width")} ${svg.getAttribute("height")}`);
+  }
+});
+addEventListener("afterprint", () => {
+  for (const svg of document.querySelectorAll(".main-svg")) svg.removeAttribute("viewBox");
+});
 addEventListener("hashchange", () => reveal(location.hash));
 reveal(location.hash);
