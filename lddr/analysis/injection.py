@@ -32,7 +32,7 @@ def parse_fault(source: FaultSource, model: Model) -> Injected:
         raise OptionError(f"Fault {source!r}: it should start with one of {', '.join(KINDS)}, as in bias:q2:0.3:100.")
     is_stuck = parts[0] == "stuck"
     if is_stuck and not isinstance(source, Injected):
-        parts.insert(2, 0.0)
+        parts.insert(2, "0")
     try:
         fault = Injected(parts[0], str(parts[1]), *map(float, parts[2:]))
         is_usable = math.isfinite(fault.size + fault.start) and fault.end > fault.start

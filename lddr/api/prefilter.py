@@ -77,7 +77,7 @@ def _as_numbers(data: Any) -> Floats:
         return _column(data)
     try:
         given = np.ma.asarray(data)
-        readings = given.astype(float, casting="unsafe" if given.dtype == object else "same_kind").filled(np.nan)
+        readings = np.ma.filled(given.astype(float, casting="unsafe" if given.dtype == object else "same_kind"), np.nan)
     except (TypeError, ValueError):
         readings = np.array(np.nan)
     if readings.ndim not in (1, 2):

@@ -93,4 +93,5 @@ class Episodes:
         _, findings, weight, weighted_size = self.tally[first].tolist()
         size, variance = (weighted_size / weight, min(findings, self.overlap) / weight) if weight else (math.nan,) * 2
         start, alternatives = float(self.times[first, 0]), tuple(self.places[other] for other in others)
-        return Fault(*self.places[first], start, start, end, size, math.sqrt(variance), alternatives, number)
+        kind, location = self.places[first]
+        return Fault(kind, location, start, start, end, size, math.sqrt(variance), alternatives, number)

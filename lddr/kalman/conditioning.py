@@ -44,6 +44,9 @@ def condition(means: Floats, cov: Floats, unknown: Floats, matrix: Floats, targe
                 misses[case, equation] = math.inf if abs(miss) > CANCELLED * _magnitude(row, mean) else math.nan
         if informs:
             _shrink(cov, row, noise, gain, spread)
+    for i in range(len(cov)):
+        for j in range(i):
+            cov[i, j] = cov[j, i] = 0.5 * (cov[i, j] + cov[j, i])
     return misses
 
 
@@ -73,9 +76,6 @@ def _shrink(cov: Floats, row: Floats, noise: float, gain: Floats, spread: Floats
             excess = _dot(row, cov[i], 0.0) - gain[i] * noise
             for j in range(len(cov)):
                 cov[i, j] = _difference(cov[i, j], excess * gain[j], _ROUNDING)
-    for i in range(len(cov)):
-        for j in range(i):
-            cov[i, j] = cov[j, i] = 0.5 * (cov[i, j] + cov[j, i]) if cov[i, i] > 0 and cov[j, j] > 0 else 0.0
 
 
 @kernel

@@ -6,11 +6,13 @@ import numpy as np
 from filterpy.kalman import predict, update
 
 from lddr.arrays import Floats, State
+from lddr.errors import listing
 from lddr.kalman.conditioning import condition
 from lddr.kalman.motion import Motion
 from lddr.kalman.pace import Intervals
 from lddr.model.elimination import CANCELLED
 from lddr.model.plant import Model
+from lddr.model.structure import classify
 
 
 class ConstrainedFilter:
@@ -21,17 +23,26 @@ class ConstrainedFilter:
     """
 
     def __init__(self, model: Model, hold_inputs: bool = False) -> None:
+        self.model = model
         self.motion = motion = Motion(model, hold_inputs)
         self.constraints = motion.plant.constraints
         self.constraint_matrix = motion.widened(self.constraints.matrix)
         self.correlation = model.correlation_matrix()
         self.mean, self.cov = np.zeros(motion.size), np.zeros((motion.size, motion.size))
         self.unknown = np.eye(motion.count, motion.size)  # the directions of infinite variance
+        self.unknown_peak = self.unknown.copy()
+        self.has_run = np.zeros(1, dtype=bool)
         self._identity = np.eye(motion.size)
         self._whitener = lru_cache(maxsize=16)(self._find_whitener)
 
     def get_state(self) -> State:
-        return {"mean": self.mean, "cov": self.cov, "unknown": self.unknown}
+        return {name: getattr(self, name) for name in ("mean", "cov", "unknown", "unknown_peak", "has_run")}
+
+    def notes(self) -> list[str]:
+        names, structure = self.model.names, classify(self.model.linear, self.model.measured)
+        still_open = self.unknown[:, : len(names)].any(axis=0) & ~structure.undeterminable & self.has_run
+        late = listing(names[index] for index in np.flatnonzero(still_open))
+        return structure.notes(names) + [f"Not determined by the readings so far, so left blank: {late}."] * bool(late)
 
     def process(self, intervals: Intervals, readings: Floats, sigmas: Floats, drifts: Floats) -> tuple[Floats, Floats]:
         """Estimates and standard deviations. `drifts` is each variable's random step in a usual interval, in sigmas."""
@@ -45,6 +56,7 @@ class ConstrainedFilter:
             if self.unknown.any():
                 is_open = self.unknown[:, :count].any(axis=0)
                 estimates[row, is_open] = variances[row, is_open] = np.nan
+        self.has_run[0] = True
         return estimates, np.sqrt(np.maximum(variances, 0))
 
     def _predict(self, length: float, usual: float, readings: Floats, sigmas: Floats, drifts: Floats) -> None:
@@ -58,8 +70,14 @@ class ConstrainedFilter:
         process_cov = (early @ early.T + late @ late.T) * (length / usual) + step.slack_cov
         self.mean[:], self.cov[:] = predict(self.mean, self.cov, step.matrix, process_cov, step.offset, 1)
         if self.unknown.any():
-            moved, terms = self.unknown @ step.matrix.T, abs(self.unknown) @ abs(step.matrix.T)
-            self.unknown[:] = np.where(abs(moved) > CANCELLED * terms, moved, 0.0)
+            self._move_unknown(step.matrix)
+
+    def _move_unknown(self, transition: Floats) -> None:
+        moved, terms = self.unknown @ transition.T, abs(self.unknown) @ abs(transition.T)
+        self.unknown[:] = np.where(abs(moved) > CANCELLED * terms, moved, 0.0)
+        # A state that settles by itself forgets its unknown start, even if no sensor ever sees it.
+        np.maximum(self.unknown_peak, abs(self.unknown), out=self.unknown_peak)
+        self.unknown[(abs(self.unknown) <= CANCELLED * self.unknown_peak).all(axis=1)] = 0
 
     def _update(self, readings: Floats, sigmas: Floats) -> None:
         is_read, sensed = ~np.isnan(readings), self.motion.sensed

@@ -9,7 +9,6 @@ from lddr.kalman.constrained import ConstrainedFilter
 from lddr.kalman.pace import Pace
 from lddr.methods.engine import Engine, Output, prefixed
 from lddr.model.plant import Model
-from lddr.model.structure import classify
 from lddr.signals.noise import SensorNoise
 from lddr.wavelets.published import PublishedPrefilter
 
@@ -47,4 +46,4 @@ class HuangLuo(Engine):
         return Output(estimates, std, *self.monitor.process(times, intervals.length, estimates, readings, sigmas))
 
     def notes(self) -> list[str]:
-        return classify(self.model.linear, self.model.measured).notes(self.model.names)
+        return self.filter.notes()

@@ -10,7 +10,6 @@ from lddr.kalman.constrained import ConstrainedFilter
 from lddr.kalman.pace import Pace
 from lddr.methods.engine import Engine, Output, prefixed
 from lddr.model.plant import Model
-from lddr.model.structure import classify
 from lddr.signals.noise import SensorNoise
 
 
@@ -46,7 +45,7 @@ class Kalman(Engine):
         return Output(estimates, std, *self.monitor.process(times, intervals.length, estimates, readings, sigmas))
 
     def notes(self) -> list[str]:
-        return classify(self.model.linear, self.model.measured).notes(self.model.names)
+        return self.filter.notes()
 
     def _checked(self, option: str, value: float | list[float]) -> Floats:
         count = len(self.model.variables)

@@ -117,7 +117,7 @@ def _admit(sensor: Any, reading: float) -> None:
 
 @kernel
 def _reach(sensor: Any) -> float:
-    """How far a reading may lie from the last output. However quiet the signal, its trend or one digit is no outlier."""
+    """How far a reading may lie from the last output. A quiet signal's trend, or one digit, is no outlier."""
     steps = np.empty(MOST_CLIPPED - 1)
     for place in range(len(steps)):
         steps[place] = sensor.raw[place + 1] - sensor.raw[place]

@@ -26,6 +26,8 @@ FIELDS: list[tuple[Any, ...]] = [
     ("values", float, LONGEST),
     ("ends", float, CANDIDATES),  # each candidate's value at the newest row
     ("slopes", float, CANDIDATES),
+    ("earlier_ends", float, CANDIDATES),  # as they stood one reading before
+    ("earlier_slopes", float, CANDIDATES),
     ("losses", float, CANDIDATES),
     ("end", float),  # the blend's
     ("slope", float),
@@ -39,11 +41,15 @@ def predict(sensor: Any, row: float) -> float:
 
 @kernel
 def add_reading(sensor: Any, row: float, reading: float, spread: float) -> None:
-    """Score every candidate on the reading, in units of `spread`, then take it in."""
+    """Score every candidate on the reading, in units of `spread`, then take it in.
+
+    They are scored two readings ahead: one ahead, coloured noise would reward those that merely copy it.
+    """
     for k in range(CANDIDATES):
-        miss = reading - sensor.ends[k] - sensor.slopes[k] * (row - sensor.rows[0])
+        miss = reading - sensor.earlier_ends[k] - sensor.earlier_slopes[k] * (row - sensor.rows[1])
+        sensor.earlier_ends[k], sensor.earlier_slopes[k] = sensor.ends[k], sensor.slopes[k]
         loss = min((miss / spread) ** 2, MOST_LOSS) if spread > 0 else 0.0
-        sensor.losses[k] = MEMORY * sensor.losses[k] + loss if sensor.count else 0.0
+        sensor.losses[k] = MEMORY * sensor.losses[k] + loss if sensor.count > 1 else 0.0
     sensor.count = min(sensor.count + 1, LONGEST)
     for age in range(sensor.count - 1, 0, -1):
         sensor.rows[age], sensor.values[age] = sensor.rows[age - 1], sensor.values[age - 1]
@@ -57,6 +63,8 @@ def shift_past(sensor: Any, newest: int, offset: float) -> None:
     """Move all but the `newest` readings to the far side of a step, so that what they say of the trend is kept."""
     for age in range(newest, sensor.count):
         sensor.values[age] += offset
+    for k in range(CANDIDATES):
+        sensor.earlier_ends[k] += offset
     _approximate(sensor)
     _blend(sensor)
 

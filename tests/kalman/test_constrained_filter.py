@@ -111,3 +111,10 @@ def test_on_the_four_tanks_it_removes_noise_and_names_a_bias():
     (fault,) = result.faults
     assert (fault.location, fault.alternatives) == ("q2", (("leak", "tank2"),))
     assert 300 < fault.detected < 320 and fault.size == pytest.approx(0.3, abs=0.05)
+
+
+def test_a_level_that_no_sensor_sees_is_known_once_its_start_is_forgotten():
+    model = plant({"h": UNMEASURED, "fin": SENSOR}, {"tank": "d(h) = fin - 0.5 * h"})
+    early, late = (lddr.reconcile(model, table(range(rows), fin=2), "kalman") for rows in (10, 60))
+    assert early.estimates["h"].isna().all() and early.warnings[-1].endswith("so far, so left blank: h.")
+    assert late.estimates["h"].iloc[-1] == pytest.approx(4) and "so far" not in late.warnings[-1]
