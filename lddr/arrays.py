@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Records = NDArray[Any]  # of a structured dtype
 
 # Everything that a stage carries from one block of rows to the next.
 State = dict[str, NDArray[Any]]

@@ -1,0 +1,153 @@
+"""Choose the checks, the rows and the suspects for a diagnosis, given the faults that are already known."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from lddr.adaptive.case import Case
+from lddr.adaptive.diagnosis import Diagnostician, Suspect, shortlist
+from lddr.adaptive.evidence import Known, Window
+from lddr.adaptive.sensors import repeat_surprise
+from lddr.adaptive.stages import Stages
+
+_NEARBY_CHECKS = 12
+_LOOK_BACK = 100  # rows before the onset, which show how things were
+_KNOWN_FAULT_BONUS = 8.0  # χ²: a known fault changes more often than a new one comes
+_FROZEN = 7.0  # surprise at a sensor's repeats, when its balance objects too
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    checks: list[int]
+    everyone: list[Suspect]
+    suspects: list[Suspect]  # the shortlist
+    frozen: int | None = None  # a sensor that stands still, and so explains it
+    pair: list[Suspect] = field(default_factory=list)  # if it takes two faults
+    is_unexplained: bool = False  # if two are not enough
+
+
+class Inquiry:
+    def __init__(self, stages: Stages, false_alarm_rate: float) -> None:
+        self.stages, self.checks = stages, stages.checks
+        self.diagnostician = Diagnostician(stages)
+        self.limit = 2 * math.log(max(len(stages.nodal.tests), 4) / false_alarm_rate)  # χ² that names a fault
+
+    def look_into(self, alarmed: Sequence[int], onset: int, needed: float, cases: Sequence[Case]) -> Finding | None:
+        checks = self._nearby(alarmed)
+        window, everyone = self._first_look(checks, alarmed, onset, cases)
+        if not everyone or max(suspect.weight for suspect in everyone) < needed:
+            return None
+        centre = self.checks.holding(max(everyone, key=lambda suspect: suspect.weight).channel)
+        if set(self._nearby(centre)) != set(checks):  # so that every near rival is judged on all its checks
+            checks = self._nearby(centre)
+            window, everyone = self._first_look(checks, centre, onset, cases)
+        everyone = self._seen_whole(everyone, checks)
+        if not everyone:
+            return None
+        everyone = self.diagnostician.with_circumstances(window, everyone)
+        known = {case.channel for case in cases if case.is_active}
+        everyone = [
+            replace(s, hint=_KNOWN_FAULT_BONUS + 9 - min(s.proof, 0)) if s.channel in known else s for s in everyone
+        ]
+        suspects = shortlist(everyone)
+        if self.diagnostician.is_within_rounding(suspects[0]):
+            return None
+        if (frozen := self._frozen_sensor(suspects)) is not None:
+            return Finding(checks, everyone, suspects, frozen=frozen)
+        pair = self.diagnostician.companions(window, everyone, self.limit)
+        return Finding(checks, everyone, suspects, pair=pair or [], is_unexplained=pair is None)
+
+    def review(self, case: Case, others: Sequence[Case]) -> list[Suspect]:
+        """Every suspect for a case, with all the evidence since its start. The case keeps this window's share."""
+        is_first = case.since_row == case.start_row
+        first = case.since_row - (_LOOK_BACK if is_first else 1)
+        known = [each for other in others for each in other.as_known(first)]
+        if not is_first:
+            known.append(Known(case.channel, case.start_row, case.since_row))
+        window = Window(self.stages, case.checks, first, known)
+        taken = {other.channel for other in others if other.is_active}
+        channels = [c for c in window.channels.tolist() if c not in taken and not self._is_stopped(c, but=case.channel)]
+        everyone = self.diagnostician.lasting_suspects(window, channels, case.since_row, find_onset=is_first)
+        if is_first:
+            near = self.checks.channels_of(self.checks.holding(case.channel))
+            levels = self.diagnostician.level_suspects(window, [c for c in near if c in channels], case.since_row)
+            everyone += [level for level in levels if level.is_abrupt]
+        everyone = self._seen_whole(everyone, case.checks)
+        if not any(suspect.channel == case.channel for suspect in everyone):
+            return []
+        case.latest = [(suspect.channel, suspect.evidence) for suspect in everyone]
+        if is_first:
+            everyone = self.diagnostician.with_circumstances(window, everyone)
+            case.circumstances = [(s.channel, s.proof, s.hint) for s in everyone if s.proof or s.hint]
+            return everyone
+        banked, circumstances = dict(case.banked), {channel: rest for channel, *rest in case.circumstances}
+        return [
+            replace(
+                s,
+                evidence=s.evidence + banked.get(s.channel, 0.0),
+                proof=proof,
+                hint=hint + (s.channel == case.channel),
+            )
+            for s in everyone
+            for proof, hint in [circumstances.get(s.channel, (0.0, 0.0))]
+        ]
+
+    def _first_look(
+        self, checks: list[int], alarmed: Sequence[int], onset: int, cases: Sequence[Case]
+    ) -> tuple[Window, list[Suspect]]:
+        # Here the question is what has changed, so each known fault counts at its present size.
+        first = max(onset - _LOOK_BACK, int(self.stages.clock["row"]) - 255)
+        known = [each for case in cases for each in self._as_settled(case, first, onset)]
+        window = Window(self.stages, checks, first, known)
+        lasting = self.diagnostician.lasting_suspects(window, window.channels.tolist(), onset, find_onset=True)
+        return window, lasting + self.diagnostician.level_suspects(window, self.checks.channels_of(alarmed), onset)
+
+    def _as_settled(self, case: Case, first: int, onset: int) -> list[Known]:
+        if not case.is_active or case.kind == "stuck":
+            return case.as_known(first)
+        channel = self.stages.plant.channels[case.channel]
+        present = Known(
+            case.channel, case.changed_row, size=channel["offset"], std=math.sqrt(channel["offset_variance"])
+        )
+        # A size that is followed fast was another before the onset.
+        settled = max(case.changed_row, onset if case.changes else 0)
+        return (
+            [present, Known(case.channel, case.start_row, settled)]
+            if settled > max(first, case.start_row)
+            else [present]
+        )
+
+    def _nearby(self, checks: Sequence[int]) -> list[int]:
+        ring = {check for channel in self.checks.channels_of(checks) for check in self.checks.holding(channel)}
+        return self.checks.around(checks, min(max(_NEARBY_CHECKS, len(ring)), 3 * _NEARBY_CHECKS))
+
+    def _seen_whole(self, suspects: Sequence[Suspect], checks: Sequence[int]) -> list[Suspect]:
+        """A channel whose other checks are out of sight would pass for the twin of a leak."""
+        whole = [suspect for suspect in suspects if set(checks).issuperset(self.checks.holding(suspect.channel))]
+        return whole or list(suspects)
+
+    def _is_stopped(self, channel: int, but: int = -1) -> bool:
+        sensors = self.stages.plant.sensors
+        return bool(
+            channel != but and channel < len(sensors) and sensors[channel]["last"] == 0 and sensors[channel]["repeats"]
+        )
+
+    def _frozen_sensor(self, suspects: Sequence[Suspect]) -> int | None:
+        sensors, best = self.stages.plant.sensors, suspects[0].channel
+        if self._is_stopped(best) and not sensors[best]["is_stuck"]:  # it reads 0 while material flows
+            return best
+        near = [c for c in self.checks.channels_of(self.checks.holding(best)) if c < len(sensors)]
+        listed, others_move = {s.channel for s in suspects}, any(not sensors[c]["repeats"] for c in near)
+        frozen = [
+            c
+            for c in near
+            if (c in listed or sensors[c]["is_state"])
+            and not sensors[c]["is_stuck"]
+            and sensors[c]["repeats"] >= 3
+            and repeat_surprise(sensors[c]) > _FROZEN
+            and (
+                sensors[c]["change_count"] >= 5
+                or (others_move and len([n for n in near if sensors[n]["repeats"]]) == 1)
+            )
+        ]
+        return max(frozen, key=lambda c: sensors[c]["change_count"], default=None)

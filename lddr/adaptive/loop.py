@@ -1,0 +1,132 @@
+"""The path of one row, compiled: prefilter, filter, tests. It stops for the casebook only when there is news."""
+
+import math
+from typing import Any, NamedTuple
+
+from lddr.adaptive.blocks import Blocks
+from lddr.adaptive.closure import Closure, close
+from lddr.adaptive.correction import correct
+from lddr.adaptive.nodal import Nodal, follow_offset, run_tests
+from lddr.adaptive.prediction import forecast, predict
+from lddr.adaptive.records import HISTORY_ROWS, tick
+from lddr.adaptive.screening import put_back, screen, stand_in
+from lddr.arrays import Floats, Ints, Records
+from lddr.compiled import lean_kernel
+
+CHI2_ROWS, CHI2_LIMIT = 10, 29.59  # α = 0.001
+JUMP_WAIT = 20  # rows of evidence that a small jump of a level is given
+_CHI2_RATE = 2 / (CHI2_ROWS + 1)  # of the running mean that is as steady as a plain one over that many rows
+_JUMP_REACH = 8  # rows by which the filter may notice a jump later than the balance does
+
+
+class Plant(NamedTuple):
+    """The state that all stages share."""
+
+    clock: Records
+    sensors: Records
+    channels: Records
+    past: Records  # (HISTORY_ROWS, variables), a ring
+    past_rows: Records
+    reported: Ints  # the variables that have a measurement test in the output
+
+
+class Rows(NamedTuple):
+    times: Floats
+    readings: Floats
+    estimates: Floats
+    std: Floats
+    tests: Floats  # measurement, nodal, and the two limits
+    # For the smoother; otherwise without rows.
+    offsets: Floats  # (rows, channels) the faults' sizes, given
+    gains: Floats  # (rows, variables) to be filled
+
+
+@lean_kernel
+def run_rows(plant: Plant, layout: Blocks, nodal: Nodal, closure: Closure, rows: Rows, first: int) -> int:
+    """Work from row `first` to the end, or through the first row that needs the casebook. Returns the next row."""
+    clock, sensors, channels = plant.clock[0], plant.sensors, plant.channels
+    for row in range(first, len(rows.times)):
+        tick(clock, rows.times[row])
+        for index in range(len(channels) if len(rows.offsets) else 0):
+            channels[index].offset = rows.offsets[row, index]
+        forecast(layout, channels, clock)
+        screen(rows.readings[row], sensors, channels, nodal, plant.past, clock)
+        for index in range(len(sensors)):
+            channels[index].estimate_variance = math.nan
+        for number in range(len(layout.blocks)):
+            predict(layout, layout.blocks[number], sensors, channels, clock)
+            correct(layout, layout.blocks[number], sensors, channels, clock)
+        close(closure, channels)
+        _remember(plant, rows.readings[row])
+        run_tests(nodal, channels, clock)
+        _write(plant, nodal, closure, rows, row)
+        _wind_up(plant, nodal)
+        if clock.alarm or clock.row >= clock.appointment:
+            return row + 1
+    return len(rows.times)
+
+
+@lean_kernel
+def _remember(plant: Plant, readings: Floats) -> None:
+    clock = plant.clock[0]
+    stamp, past = plant.past_rows[clock.row % HISTORY_ROWS], plant.past[clock.row % HISTORY_ROWS]
+    stamp.time, stamp.interval, stamp.after_gap = clock.time, clock.interval, clock.after_gap
+    for index in range(len(plant.sensors)):
+        channel, entry = plant.channels[index], past[index]
+        if not channel.is_read:
+            stand_in(plant.sensors[index], channel, channel.estimate, channel.estimate_variance)
+        entry.reading, entry.slack = readings[index], channel.slack
+        entry.value = readings[index] if channel.is_read else channel.value + channel.offset
+        entry.variance = channel.variance / channel.worst_closure
+
+
+@lean_kernel
+def _write(plant: Plant, nodal: Nodal, closure: Closure, rows: Rows, row: int) -> None:
+    for index in range(len(plant.sensors)):
+        channel = plant.channels[index]
+        variance = channel.estimate_variance + channel.offset_variance + channel.doubt
+        rows.estimates[row, index] = closure.values[index].value if channel.is_known else math.nan
+        rows.std[row, index] = math.sqrt(variance) if channel.is_known else math.nan
+        if len(rows.gains):
+            rows.gains[row, index] = channel.gain
+    for column in range(len(plant.reported)):
+        index = plant.reported[column]
+        sensor, channel = plant.sensors[index], plant.channels[index]
+        # The readings as they came, so that a named bias or a spike still shows.
+        residual = rows.readings[row, index] - channel.estimate
+        if channel.noise > 0 and not math.isnan(residual):
+            square = residual**2 / (channel.noise * max(channel.best_closure, 1.0))
+            sensor.chi2 += _CHI2_RATE * (CHI2_ROWS * min(square, 100.0) - sensor.chi2)
+        rows.tests[row, column] = sensor.chi2
+    for check in range(len(nodal.levels)):
+        rows.tests[row, len(plant.reported) + check] = math.sqrt(2 * nodal.limits[1] * nodal.tests[check].height)
+
+
+@lean_kernel
+def _wind_up(plant: Plant, nodal: Nodal) -> None:
+    clock = plant.clock[0]
+    for index in range(len(plant.channels)):
+        channel = plant.channels[index]
+        channel.restarts, channel.upheaval = False, 0.0
+        if channel.test >= 0:
+            follow_offset(channel, nodal, clock)
+    for index in range(len(plant.sensors)):
+        sensor = plant.sensors[index]
+        if sensor.stayed_out:
+            put_back(index, sensor, plant.channels[index], plant.past, clock.row + 1)
+            sensor.is_released = True
+            sensor.moves += 1
+        if sensor.level_jump:
+            _weigh_level_jump(index, sensor, nodal, clock)
+        clock.alarm |= sensor.stayed_out or (sensor.jump_row > 0 and clock.row >= sensor.jump_row + JUMP_WAIT)
+
+
+@lean_kernel
+def _weigh_level_jump(index: int, sensor: Any, nodal: Nodal, clock: Any) -> None:
+    """A level leaves its course whenever the plant moves unforeseen. It matters if its balance was surprised too."""
+    for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):
+        falls = sensor.level_jump * nodal.terms[nodal.holders[holder, 1]].storage < 0
+        surge_row = nodal.tests[nodal.holders[holder, 0]].surge_rows[int(falls)]
+        if surge_row >= max(clock.row - _JUMP_REACH, 1) and not sensor.jump_row:
+            sensor.jump_row = surge_row
+    sensor.level_jump = 0.0
