@@ -16,7 +16,7 @@ COLUMNS = ["time", "event", *EVENT_COLUMNS, "acknowledged", "description"]
 
 
 class _Told(NamedTuple):
-    diagnosis: str
+    suspects: list[str]  # the diagnosis, then its alternatives
     size: float
     size_std: float
 
@@ -32,7 +32,8 @@ class FaultWatch:
     def news(self, faults: Sequence[Fault], label: Any) -> list[Event]:
         events = []
         for fault in faults:
-            latest = _Told(f"{fault.kind} {fault.location} {bool(fault.alternatives)}", fault.size, fault.size_std)
+            suspects = [" ".join(pair) for pair in ((fault.kind, fault.location), *fault.alternatives)]
+            latest = _Told(suspects, fault.size, fault.size_std)
             told = self.told.get(fault.id)
             if told is None or (fault.end is None and _differs(told, latest)):
                 self.told[fault.id] = latest
@@ -55,8 +56,12 @@ def service_event(action: str, sensor: str, model: Model, label: Any) -> Event:
 
 
 def _differs(told: _Told, latest: _Told) -> bool:
-    """Another diagnosis, a size that has moved by more than it was in doubt, or one known four times as well."""
-    if told.diagnosis != latest.diagnosis or math.isnan(told.size) != math.isnan(latest.size):
+    """A new suspect, a verdict, a size that has moved by more than it was in doubt, or one known four times as well."""
+    if latest.suspects[0] not in told.suspects or (len(latest.suspects) == 1) != (len(told.suspects) == 1):
+        return True
+    if latest.suspects[0] != told.suspects[0]:  # equal suspects take turns in the lead
+        return False
+    if math.isnan(told.size) != math.isnan(latest.size):
         return True
     moved = abs(latest.size - told.size) > max(0.25 * abs(told.size), 3 * told.size_std)
     return moved or (latest.size_std < told.size_std / 4 and told.size_std > 0.02 * abs(told.size))

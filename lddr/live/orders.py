@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from lddr.errors import OptionError
 from lddr.live.messages import excerpt
@@ -31,17 +31,23 @@ def parse_order(payload: bytes) -> Order:
     )
 
 
-class Orders(Protocol):
-    def start(self) -> None: ...
+class Orders:
+    """A way in for commands. By itself, it brings none."""
 
-    def new_lines(self) -> list[bytes]: ...
+    def start(self) -> None:
+        pass
 
-    def get_state(self) -> dict[str, Any] | None: ...
+    def new_lines(self) -> list[bytes]:
+        return []
+
+    def get_state(self) -> dict[str, Any] | None:
+        return None
 
     def acknowledge(self) -> None:
         """The effect of the lines so far is safe."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        pass
 
 
 class OrderFile(Orders):

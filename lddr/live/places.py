@@ -10,10 +10,12 @@ from lddr.errors import OptionError, import_extra
 from lddr.io.options import TableOptions
 from lddr.io.writing import check_outputs
 from lddr.live.addresses import Address, parse_address
-from lddr.live.mqtt import MqttSink, MqttSource, OrderTopic, plain_topic
-from lddr.live.mqtt_link import MqttSettings
+from lddr.live.mqtt.link import MqttSettings
+from lddr.live.mqtt.sink import MqttSink
+from lddr.live.mqtt.source import MqttSource, OrderTopic
+from lddr.live.mqtt.topics import plain_topic
 from lddr.live.orders import OrderFile, Orders
-from lddr.live.sensors import Sensors
+from lddr.live.rows.sensors import Sensors
 from lddr.live.settings import Settings
 from lddr.live.sinks import GrowingFile, Piped, Sink
 from lddr.live.sources import Source, StandardInput
@@ -35,9 +37,8 @@ class Places:
         self.events = _broker(settings.events, "--events")
         self.commands = _broker(settings.commands, "--commands")
         if self.output:
-            self.events = self.events or (
-                None if settings.events or not settings.model else _under(self.output, "events")
-            )
+            if settings.model and not settings.events:
+                self.events = _under(self.output, "events")
             self.output = _under(self.output, "estimates")
         self._check_flags()
         self._check_files()
@@ -60,7 +61,7 @@ class Places:
             own = [a.path for a in (self.output, self.events, self.commands) if a and a.port == self.origin.port]
             return MqttSource(self.origin, self._mqtt(identity), self.tally, own)
         import_extra("asyncua", "opcua", "OPC UA")
-        from lddr.live.opcua import OpcUaSource
+        from lddr.live.opcua.source import OpcUaSource
 
         return OpcUaSource(self.origin, sensors, self.settings.nodes, self.settings.opcua_certificates, self.tally)
 
@@ -70,10 +71,10 @@ class Places:
             sinks["events"] = self._sink(events, "events", identity)
         return sinks
 
-    def orders(self, identity: str, state: dict[str, Any] | None) -> Orders | None:
+    def orders(self, identity: str, state: dict[str, Any] | None) -> Orders:
         if self.commands:
             return OrderTopic(self.commands, self._mqtt(identity), self.tally)
-        return OrderFile(self.settings.commands, state) if self.settings.commands else None
+        return OrderFile(self.settings.commands, state) if self.settings.commands else Orders()
 
     def _sink(self, place: Address | str, role: str, identity: str) -> Sink:
         if isinstance(place, Address):
@@ -102,6 +103,7 @@ class Places:
         schemes = {address.scheme for address in (self.origin, self.output, self.events, self.commands) if address}
         with_model = given.events or given.commands or given.out_of_service
         mistakes = {
+            "MODEL is a file. Give an address with --from.": "://" in (given.model or ""),
             "--wait is a number of seconds, 0 or more.": not given.wait >= 0,
             "--mqtt-version is 5 or 3.1.1.": given.mqtt_version not in ("5", "3.1.1"),
             "--events, --commands and --out-of-service need a MODEL.": with_model and not given.model,

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from lddr.api.pipeline import Pipeline
-from lddr.errors import CheckpointError, DataError, ModelError
+from lddr.errors import CheckpointError, DataError, ModelError, listing
 from lddr.live import events
-from lddr.live.intake import Intake
 from lddr.live.orders import Order
 from lddr.live.places import Places
-from lddr.live.sensors import Sensors
+from lddr.live.rows.intake import Intake
+from lddr.live.rows.sensors import Sensors
 from lddr.live.settings import Settings
 from lddr.live.store import Saved, Store
 from lddr.live.stream import Stream
@@ -57,15 +57,16 @@ def _assemble(settings: Settings, tally: Tally, cleanup: ExitStack) -> Stream:
     for sensor in settings.out_of_service:
         worker.obey(Order("out-of-service", sensor), None)
 
-    orders, sinks = places.orders(identity, state.get("commands")), places.sinks(identity)
-    if orders:
-        cleanup.enter_context(closing(orders))
+    orders = cleanup.enter_context(closing(places.orders(identity, state.get("commands"))))
+    sinks = places.sinks(identity)
     for name, sink in sinks.items():
         cleanup.enter_context(closing(sink))
         columns = events.COLUMNS if name == "events" else ["time", *worker.columns()]
         sink.open(state.get("outputs", {}).get(name), saved.owed.get(name, b"") if saved else b"", columns)
     if (latest := intake.latest_label()) is not None:
         tally.tell(f"Resuming from {settings.checkpoint}, after the row of {latest}.")
+    if sensors.ignored:
+        tally.tell(f"Out of service: {listing(sensors.tags[column] for column in sorted(sensors.ignored))}.")
     return Stream(source, intake, worker, sinks, tally, store, orders, identity)
 
 

@@ -87,10 +87,11 @@ class GrowingFile(Sink):
         self.path, self.checkpoint, self.tally = Path(path), checkpoint, tally
         self.size = 0
         self.file: Any = None
-        self._unsynced = False
+        self._is_new = self._unsynced = False
 
     def open(self, state: dict[str, Any] | None, owed: bytes, columns: list[str]) -> None:
-        self.file = self._opened()
+        is_new, self.file = not self.path.exists(), self._opened()
+        self._is_new = is_new
         size = self.file.seek(0, os.SEEK_END)
         if size and state and "size" in state:
             self._carry_on(state, owed, size)
@@ -118,10 +119,10 @@ class GrowingFile(Sink):
         super().add(line, columns)
 
     def send(self) -> None:
+        if not (self.size or self.needs_header):  # an older file is replaced only once the stream has begun
+            self.file.truncate(0)
         if not self.pending:
             return
-        if not self.size:  # an older file is replaced only now that there is something to put in its place
-            self.file.truncate(0)
         try:
             self.file.write(self.pending)
             self.file.flush()
@@ -135,6 +136,8 @@ class GrowingFile(Sink):
         if self.file:
             with suppress(OSError):  # a write that failed has been reported
                 self.file.close()
+            if self._is_new and self.needs_header:
+                self.path.unlink(missing_ok=True)
 
     def _opened(self) -> Any:
         try:

@@ -10,9 +10,9 @@ from typing import Any
 from lddr.errors import DataError, OptionError
 from lddr.live import events
 from lddr.live.events import Event
-from lddr.live.intake import Intake
 from lddr.live.messages import Message, Update
 from lddr.live.orders import Orders, parse_order
+from lddr.live.rows.intake import Intake
 from lddr.live.sinks import Sink
 from lddr.live.sources import UNFINISHED, Source
 from lddr.live.store import Saved, Store
@@ -23,6 +23,8 @@ _TICK = 0.1  # seconds between looks at the clock, the commands and the stop fla
 _LINGER = 0.01  # seconds to wait for the rest of a burst, so that one save covers it
 _TURN = 0.5  # seconds of work between saves, at most
 _LAST_TURN = 2.0
+_REST = 0.25  # seconds between saves, at least, which spares the disk;
+_URGENT = 10  # unless this many messages await acknowledgement: a broker may send no more until then
 
 
 @dataclass
@@ -32,14 +34,15 @@ class Stream:
     worker: Worker
     sinks: dict[str, Sink]  # "estimates", and maybe "events"
     tally: Tally
-    store: Store | None = None
-    orders: Orders | None = None
-    identity: str = ""  # by which a broker knows this stream after a restart
+    store: Store | None
+    orders: Orders
+    identity: str  # by which a broker knows this stream after a restart
     asked_to_stop: Callable[[], bool] = lambda: False
 
     _waiting: deque[Message] = field(default_factory=deque)
     _receipts: list[Any] = field(default_factory=list)
     _columns: list[str] = field(default_factory=list)
+    _saved_at: float = 0.0
     _ended: bool = False
     _changed: bool = False
     _owes: bool = False  # the checkpoint holds lines that a restart would send again
@@ -48,16 +51,15 @@ class Stream:
         """Until the input ends or the stream is asked to stop."""
         self._commit()
         self.source.start()
-        if self.orders:
-            self.orders.start()
+        self.orders.start()
         while not (self.asked_to_stop() or self._ended):
+            for line in self.orders.new_lines():
+                self._obey(line)
             if any(sink.is_full() for sink in self.sinks.values()):
                 time.sleep(_TICK)
             else:
                 self._turn(_TURN, patience=_TICK)
-            for line in self.orders.new_lines() if self.orders else ():
-                self._obey(line)
-            if self._changed or (self._owes and not self._unsent()):
+            if (self._changed or (self._owes and not self._unsent())) and self._is_due():
                 self._commit()
         if not self._ended:
             self._turn(_LAST_TURN, patience=_LINGER)
@@ -68,14 +70,16 @@ class Stream:
             sink.drain()
         self._save()
 
+    def _is_due(self) -> bool:
+        return not self.store or len(self._receipts) >= _URGENT or time.monotonic() - self._saved_at > _REST
+
     def _commit(self) -> None:
         self._save()
         for sink in self.sinks.values():
             sink.send()
         self.source.acknowledge(self._receipts)
-        if self.orders:
-            self.orders.acknowledge()
-        self._receipts, self._changed = [], False
+        self.orders.acknowledge()
+        self._receipts, self._changed, self._saved_at = [], False, time.monotonic()
 
     def _save(self) -> None:
         if not self.store:
@@ -85,7 +89,7 @@ class Stream:
             "identity": self.identity,
             "intake": self.intake.get_state(),
             "outputs": {name: state for name, (state, _) in saved.items()},
-            "commands": self.orders.get_state() if self.orders else None,
+            "commands": self.orders.get_state(),
         }
         self.store.write(Saved(self.worker.checkpoint(), state, {name: owed for name, (_, owed) in saved.items()}))
         self._owes = any(owed and not self.sinks[name].exactly_once for name, (_, owed) in saved.items())
@@ -140,10 +144,17 @@ class Stream:
             except DataError as error:
                 self.tally.skip(Skip.MALFORMED, str(error))
                 continue
-            self._columns = self._columns or ["time", *self.worker.columns()]
+            if not self._columns:
+                self._begin()
             sink.add(sink.spelling.row(self._columns, label, numbers), self._columns)
             self.tally.rows += 1
             self._announce(news)
+
+    def _begin(self) -> None:
+        """The first row settles the columns, and shows that older files may be replaced."""
+        self._columns = ["time", *self.worker.columns()]
+        if sink := self.sinks.get("events"):
+            sink.add(b"", events.COLUMNS)
 
     def _obey(self, line: bytes) -> None:
         self._changed = True

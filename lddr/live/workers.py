@@ -12,7 +12,7 @@ from lddr.errors import CheckpointError, OptionError
 from lddr.io.checkpoint import Checkpoint
 from lddr.live.events import Event, FaultWatch, service_event
 from lddr.live.orders import Order
-from lddr.live.sensors import Sensors
+from lddr.live.rows.sensors import Sensors
 from lddr.methods.registry import resolve_method
 from lddr.model.loading import parse_model
 from lddr.model.plant import Model

@@ -8,7 +8,7 @@ from asyncua import Client, ua
 
 from lddr.api.columns import fold_tag
 from lddr.errors import OptionError, listing, nearest
-from lddr.live.sensors import Sensors
+from lddr.live.rows.sensors import Sensors
 
 _NODE_ID = re.compile(r"(?:ns=\d+;|nsu=(?P<namespace>[^;]+);)?(?P<identifier>[isgb]=.+)")
 _MOST_FOLDERS = 20_000

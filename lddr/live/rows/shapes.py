@@ -1,16 +1,18 @@
 """What each field of a message, or each column of a header, stands for."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from lddr.io.options import TableOptions
 from lddr.io.tags import fold_tag
-from lddr.live.sensors import Sensors
+from lddr.live.rows.sensors import Sensors
 
 _TIME = ("time", "timestamp", "datetime", "ts")
 _TAG = ("tag", "tagname", "sensor", "name")
 _VALUE = ("value", "val", "v")
 _QUALITY = ("quality", "status", "q")
+_FLAG = re.compile(r"(?P<tag>.*?)[ ._/-]*quality", re.IGNORECASE)
 
 
 class Shape(NamedTuple):
@@ -21,10 +23,11 @@ class Shape(NamedTuple):
     value: str | None
     quality: str | None
     columns: dict[str, int]
+    flags: dict[int, str]  # the field with a column's quality
     others: list[str]
 
 
-def shape_of(keys: Sequence[str], sensors: Sensors, options: TableOptions) -> Shape:
+def shape_of(keys: Sequence[str], sensors: Sensors, options: TableOptions, has_topic: bool = False) -> Shape:
     def field(chosen: str | None, usual: Sequence[str]) -> str | None:
         if chosen:
             return folded.get(fold_tag(chosen))
@@ -33,11 +36,15 @@ def shape_of(keys: Sequence[str], sensors: Sensors, options: TableOptions) -> Sh
     folded = {fold_tag(key): key for key in reversed(keys)}
     time, tag, value = field(options.time_column, _TIME), field(options.tag_column, _TAG), None
     found = {key: column for key in keys if key != time and (column := sensors.find(key)) is not None}
-    if tag or not found:
+    if tag or (has_topic and not found):
         value = field(options.value_column, _VALUE if tag else _VALUE[:1])
     if value:
         quality = next((folded[name] for name in _QUALITY if name in folded), None)
-        return Shape(time, tag, value, quality, {}, [])
+        return Shape(time, tag, value, quality, {}, {}, [])
     # Where a tag and a name both match a variable, the tag comes last and so wins, as it does in a file.
     columns = dict(sorted(found.items(), key=lambda item: item[0] == sensors.tags[item[1]]))
-    return Shape(time, None, None, None, columns, [key for key in keys if key != time and key not in found])
+    others = [key for key in keys if key != time and key not in found]
+    flagged = {key: match["tag"] for key in others if (match := _FLAG.fullmatch(key[:200]))}
+    flags = {column: key for key, tag in flagged.items() if (column := sensors.find(tag)) is not None}
+    whole_row = next((key for key, tag in flagged.items() if not tag), None)
+    return Shape(time, None, None, whole_row, columns, flags, [key for key in others if key not in flagged])

@@ -16,9 +16,9 @@ from lddr.errors import OptionError
 from lddr.live.addresses import Address
 from lddr.live.credentials import Certificates
 from lddr.live.messages import Message
-from lddr.live.opcua_nodes import chosen_nodes, find_nodes
-from lddr.live.opcua_security import Security
-from lddr.live.sensors import Sensors
+from lddr.live.opcua.nodes import chosen_nodes, find_nodes
+from lddr.live.opcua.security import Security
+from lddr.live.rows.sensors import Sensors
 from lddr.live.sources import Source
 from lddr.live.tally import Skip, Tally
 

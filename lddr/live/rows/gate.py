@@ -1,12 +1,13 @@
 """Keep a wild time stamp from making every later row look late."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
 from lddr.live.messages import Stamp, Update
-from lddr.live.stamps import Timeline
+from lddr.live.rows.stamps import Timeline
 from lddr.live.tally import Skip, Tally
 
 _REACH = 10  # times the longest recent step
@@ -21,25 +22,27 @@ class Gate:
 
     If they follow it, there was a gap, and all pass. If they go on from before it, it is dropped. The first
     stamps have nothing to be judged by, so they are held too; should a wild one get through all the same,
-    `on_false_start` is called and the stream begins again from those that contradict it.
+    `on_false_start` is told of it and the stream begins again from those that contradict it.
     """
 
-    def __init__(self, timeline: Timeline, tally: Tally, on_false_start: Callable[[], None]) -> None:
+    def __init__(self, timeline: Timeline, tally: Tally, on_false_start: Callable[[Stamp], None]) -> None:
         self.timeline, self.tally, self.on_false_start = timeline, tally, on_false_start
         self.reset()
 
     def reset(self) -> None:
         self.newest: Stamp | None = None
         self.steps: deque[float] = deque(maxlen=_RECENT_STEPS)
+        self.advances = 0
         self.held: list[Update] = []
         self._held_stamps: set[Stamp] = set()
         self._behind: list[Update] = []  # while young: copies of those from before the newest
+        self._is_live = False  # the newest stamp was that of the moment it came
         # Sent again among old rows, which contradict nothing, dropped stamps would vouch for each other.
         self._dropped: dict[Stamp, None] = {}
 
     @property
     def young(self) -> bool:
-        return len(self.steps) < _WITNESSES - 1
+        return self.advances < _WITNESSES - 1
 
     def admit(self, update: Update) -> list[Update]:
         """The updates that may pass, now that this one has come."""
@@ -62,9 +65,9 @@ class Gate:
         stamps = sorted(self._held_stamps)
         if len(stamps) > 1:
             self.steps.append(min(later - earlier for earlier, later in pairwise(stamps)))
-        elif self.young and self.newest is not None:
+        elif not self.steps and self.newest is not None:
             self.steps.append(stamps[0] - self.newest)
-        self.newest = stamps[0]
+        self._move_to(stamps[0])
         return [passed for update in self._take_held() for passed in self.admit(update)]
 
     def finish(self, resumable: bool) -> list[Update]:
@@ -78,29 +81,41 @@ class Gate:
             passed += self.release()
         return passed
 
+    def start_after(self, stamp: Stamp) -> None:
+        """Go on from rows that were judged elsewhere, and whose steps are not known."""
+        self.newest, self.advances = stamp, _WITNESSES
+        self.steps.append(math.inf)
+
     def get_state(self) -> dict[str, Any]:
         return {
             "newest": self.newest,
+            "advances": self.advances,
             "steps": list(self.steps),
             "held": [[stamp, list(values.items())] for stamp, values in self.held],
             "dropped": list(self._dropped),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.newest = state["newest"]
+        self.newest, self.advances = state["newest"], state["advances"]
         self.steps.extend(state["steps"])
         self.held = [Update(stamp, dict(values)) for stamp, values in state["held"]]
         self._held_stamps = {update.stamp for update in self.held}
         self._dropped = dict.fromkeys(state["dropped"])
 
     def _within_reach(self, stamp: Stamp) -> bool:
-        return self.newest is not None and stamp - self.newest <= _REACH * max(self.steps, default=0)
+        if self.newest is not None and stamp - self.newest <= _REACH * max(self.steps, default=0):
+            return True
+        return self._is_live and self.timeline.is_now(stamp)
 
     def _advance(self, stamp: Stamp) -> None:
         if self.newest is not None and stamp > self.newest:
             self.steps.append(stamp - self.newest)
-            self.newest = stamp
-            self._behind.clear()
+            self._move_to(stamp)
+
+    def _move_to(self, stamp: Stamp) -> None:
+        self.advances += self.newest is not None
+        self.newest, self._is_live = stamp, self.timeline.is_now(stamp)
+        self._behind.clear()
 
     def _hold(self, update: Update) -> list[Update]:
         if update.stamp in self._dropped or len(self.held) >= _MOST_HELD:
@@ -129,6 +144,6 @@ class Gate:
             self._behind = behind
             return [update]
         self.reset()
-        self._drop(Update(wild, {}), "the stream starts again without it")
-        self.on_false_start()
+        self._drop(Update(wild, {}), "the stream goes on from before it")
+        self.on_false_start(wild)
         return [passed for earlier in behind for passed in self.admit(earlier)]

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lddr.live.messages import BAD, Stamp, Update
-from lddr.live.sensors import Sensors
-from lddr.live.stamps import Timeline
+from lddr.live.rows.sensors import Sensors
+from lddr.live.rows.stamps import Timeline
 from lddr.live.tally import Skip, Tally
 
 _MOST_OPEN_READINGS = 20_000
@@ -36,14 +36,9 @@ class Gatherer:
 
     def __init__(self, sensors: Sensors, timeline: Timeline, tally: Tally, is_held: Callable[[int], bool]) -> None:
         self.sensors, self.timeline, self.tally, self.is_held = sensors, timeline, tally, is_held
-        self.standing: dict[int, Reading] = {}  # each held sensor's latest reading
-        self.reset()
-
-    def reset(self) -> None:
-        """Forget all times, but not what the held sensors read: they will not say it again."""
         self.closed: Stamp = -math.inf
         self.seen: dict[int, Stamp] = {}  # each sensor's latest stamp
-        self.standing = {column: (-math.inf, value) for column, (_, value) in self.standing.items()}
+        self.standing: dict[int, Reading] = {}  # each held sensor's latest reading
         self._open: dict[Stamp, _Row] = {}
         self._order: list[Stamp] = []
         self._recent: deque[Stamp] = deque(maxlen=_REMEMBERED_ROWS)
@@ -82,6 +77,19 @@ class Gatherer:
             del self._open[self._order.pop(0)]
             rows.append(self._closed(row))
         return rows
+
+    def take_back(self, wild: Stamp) -> bool:
+        """Forget the times from `wild` on. Returns whether a row of theirs had been closed."""
+        was_closed = self.closed >= wild and self.closed > -math.inf
+        self._recent = deque((stamp for stamp in self._recent if stamp < wild), _REMEMBERED_ROWS)
+        if was_closed:
+            self.closed = max(self._recent, default=-math.inf)
+        self._order = [stamp for stamp in self._order if stamp < wild]
+        self._open = {stamp: self._open[stamp] for stamp in self._order}
+        self.seen = {column: stamp for column, stamp in self.seen.items() if stamp < wild}
+        # Held sensors will not say their values again.
+        self.standing = {column: (-math.inf, value) for column, (_, value) in self.standing.items()}
+        return was_closed
 
     def get_state(self) -> dict[str, Any]:
         return {

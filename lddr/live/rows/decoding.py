@@ -9,13 +9,13 @@ from typing import Any
 
 from lddr.errors import DataError, listing, nearest
 from lddr.io.options import TableOptions
-from lddr.live.csv_lines import CsvLines
 from lddr.live.messages import MOST_BYTES, Malformed, Message, Stamp, Update, excerpt
-from lddr.live.sensors import Sensors
-from lddr.live.shapes import Shape, shape_of
-from lddr.live.stamps import OtherKind, Timeline
+from lddr.live.rows.csv_lines import CsvLines
+from lddr.live.rows.sensors import Sensors
+from lddr.live.rows.shapes import Shape, shape_of
+from lddr.live.rows.stamps import OtherKind, Timeline
+from lddr.live.rows.values import Values, as_number
 from lddr.live.tally import Skip, Tally
-from lddr.live.values import Values, as_number
 
 _BURST = 0.5  # seconds within which readings that carry no time count as one row
 
@@ -26,7 +26,7 @@ class Decoder:
         self.lines = CsvLines(options, self._read_header)
         self.values = Values(options, tally)
         self.other_kinds = 0  # messages in a row whose time was of another kind than the stream's
-        self._shape = lru_cache(maxsize=64)(lambda keys, width: shape_of(keys, sensors, options))
+        self._shape = lru_cache(maxsize=64)(lambda keys, has_topic, width: shape_of(keys, sensors, options, has_topic))
         self._burst = 0.0, set[int]()
 
     def decode(self, message: Message) -> Iterator[Update]:
@@ -71,7 +71,7 @@ class Decoder:
             raise Malformed(f"{excerpt(fields)} is not a JSON object.")
         if isinstance(fields.get("values"), dict):
             fields = {key: value for key, value in fields.items() if key != "values"} | fields["values"]
-        shape = self._shape(tuple(fields), self.sensors.width)
+        shape = self._shape(tuple(fields), message.topic is not None, self.sensors.width)
         if shape.time is None and message.arrived is None:
             raise Malformed(f"{excerpt(message.payload)} has no time. Name its field with --time-column.")
         if shape.value:
@@ -84,11 +84,16 @@ class Decoder:
             raw = self._row(fields, shape)
         if not raw:
             return None
-        stamp = self.timeline.read(fields[shape.time]) if shape.time is not None else self._arrival(message, raw)
+        # Between semicolons, a comma is a decimal mark unless the user says otherwise.
+        comma = self.options.decimal == "," if self.options.decimal else is_csv and self.lines.delimiter == ";"
+        stamp = self._arrival(message, raw) if shape.time is None else self.timeline.read(fields[shape.time], comma)
         if stamp is None:
             return None
-        tags, quality, semicolons = self.sensors.tags, fields.get(shape.quality), is_csv and self.lines.delimiter == ";"
-        return Update(stamp, {at: self.values.read(tags[at], value, quality, semicolons) for at, value in raw.items()})
+        values = {}
+        for column, value in raw.items():
+            flags = fields.get(shape.quality), fields.get(shape.flags.get(column))
+            values[column] = self.values.read(self.sensors.tags[column], value, flags, comma)
+        return Update(stamp, values)
 
     def _row(self, fields: dict[str, Any], shape: Shape) -> dict[int, Any]:
         raw = {column: fields[key] for key, column in shape.columns.items()}
@@ -138,7 +143,7 @@ class Decoder:
             cells = ["time", *cells[1:]]
             shape = shape_of(cells, self.sensors, self.options)
         if not shape.value:
-            self._check_columns([cell for cell in cells if cell != shape.time], first)
+            self._check_columns([cell for cell in cells if cell in shape.columns or cell in shape.others], first)
         return cells
 
     def _check_columns(self, tags: list[str], first: bool) -> None:

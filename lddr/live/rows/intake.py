@@ -9,13 +9,13 @@ from typing import Any
 from lddr.errors import listing
 from lddr.io.options import TableOptions
 from lddr.io.tags import fold_tag
-from lddr.live.decoding import Decoder
-from lddr.live.gate import Gate
-from lddr.live.gathering import Gatherer
-from lddr.live.messages import Message, Update
-from lddr.live.sensors import Sensors
-from lddr.live.stamps import Timeline
-from lddr.live.tally import Tally
+from lddr.live.messages import Message, Stamp, Update
+from lddr.live.rows.decoding import Decoder
+from lddr.live.rows.gate import Gate
+from lddr.live.rows.gathering import Gatherer
+from lddr.live.rows.sensors import Sensors
+from lddr.live.rows.stamps import Timeline
+from lddr.live.tally import Skip, Tally
 
 _FIRST_ROW_WAIT = 1.0  # seconds for which the first stamps wait for others to judge them by
 _ROWS_BEFORE_ADVICE = 50
@@ -31,7 +31,7 @@ class Intake:
         self.sensors, self.options, self.wait, self.tally = sensors, options, wait, tally
         self.timeline = Timeline(sensors.model.time_unit if sensors.model else "s", options)
         self.decoder = Decoder(sensors, self.timeline, options, tally)
-        self.gate = Gate(self.timeline, tally, self._start_again)
+        self.gate = Gate(self.timeline, tally, self._take_back)
         self.gatherer = Gatherer(sensors, self.timeline, tally, cache(self._is_held))
         self.now = 0.0  # seconds spent listening
         self._on_false_start = on_false_start
@@ -49,10 +49,10 @@ class Intake:
                 self._held_since = self.now
             rows += self._gather(self.gate.admit(update))
         if self.decoder.other_kinds >= _OTHER_KINDS and self.gate.young:
-            self.tally.tell("The first time was of another kind than those after it. The stream starts again.")
+            self.tally.skip(Skip.WILD_TIME, "the first time was of another kind than those after it.")
             self.timeline.kind, self.decoder.other_kinds = None, 0
             self.gate.reset()
-            self._start_again()
+            self._take_back(-math.inf)
             return self.take(message)
         return rows
 
@@ -61,7 +61,7 @@ class Intake:
         self.now += seconds
         patience = self.wait if self.sensors.learning else min(self.wait, _FIRST_ROW_WAIT)
         rows = []
-        if self.gate.young and self.gate.held and self.now - self._held_since > patience:
+        if self.gate.held and not self.gate.steps and self.now - self._held_since > patience:
             rows = self._gather(self.gate.release())
         return rows + self._watched(self.gatherer.close(self.now - self.wait - self.timeline.step))
 
@@ -78,8 +78,8 @@ class Intake:
 
     def start_after(self, label: Any) -> None:
         """Skip everything up to a time that was reconciled elsewhere."""
-        self.gate.newest = self.gatherer.closed = self.timeline.adopt(label)
-        self.gate.steps.extend([math.inf, math.inf])
+        self.gatherer.closed = self.timeline.adopt(label)
+        self.gate.start_after(self.gatherer.closed)
         self.gatherer.seen = dict.fromkeys(self.sensors.tags, self.gatherer.closed)
 
     def get_state(self) -> dict[str, Any]:
@@ -123,6 +123,7 @@ class Intake:
         patterns = [fold_tag(pattern).replace("[", "[[]") for pattern in self.options.on_change]
         return any(fnmatchcase(fold_tag(name), pattern) for name in names for pattern in patterns)
 
-    def _start_again(self) -> None:
-        self.gatherer.reset()
-        self._on_false_start()
+    def _take_back(self, wild: Stamp) -> None:
+        if self.gatherer.take_back(wild):
+            self.tally.tell("Warning: a row with a wrong time was written. The estimates start afresh.")
+            self._on_false_start()

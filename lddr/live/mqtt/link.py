@@ -43,6 +43,7 @@ class Link:
         self.client = self._client(settings.client_id if role == "in" else f"{settings.client_id}-{role}")
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._stay_connected, daemon=True)
+        self._was_answered = False
         self._trouble = ""
 
     def start(self) -> None:
@@ -81,11 +82,14 @@ class Link:
         pause = 0.1
         while not self._closing.is_set():
             try:
+                self._was_answered = False
                 self.client.connect(self.address.host, self.address.port, _KEEPALIVE, **self._session())
                 self._serve()
                 if self.connected:
                     pause = 0.1
-                self._report("the connection was lost" if self.connected else self._trouble or self._why_dropped())
+                    self._report("the connection was lost")
+                elif not self._was_answered:
+                    self._report(self._why_dropped())
             except ssl.SSLCertVerificationError as error:
                 cause = f"the broker's certificate is not trusted ({error.verify_message.rstrip('.')})"
                 self._fail(cause, "Give its authority with --mqtt-ca, and the host as the certificate names it.")
@@ -115,6 +119,7 @@ class Link:
         return {"clean_start": not carry_on, "properties": properties}
 
     def _answered(self, client: Any, _: Any, flags: Any, reason: Any, properties: Any) -> None:
+        self._was_answered = True
         if not reason.is_failure:
             if self.keeps_session and self.was_connected and not flags.session_present:
                 self.tell(f"Warning: {self.address.server} kept no session, so what was sent meanwhile is lost.")

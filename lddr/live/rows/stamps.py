@@ -15,6 +15,7 @@ from lddr.model.plant import SECONDS
 
 _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
+_MOMENT = 5 * 10**6
 _DAY = 86_400 * 10**6
 _UNIX_MICROSECONDS = {"unix": 10**6, "unix-ms": 10**3}
 _KINDS = {"number": "a number", "naive": "a date without a time zone", "zoned": "a date with a time zone"}
@@ -40,7 +41,9 @@ class Timeline:
         self.offset = 0  # the first stamp's, in seconds
         self._previous: Stamp = 0
 
-    def read(self, value: Any) -> Stamp:
+    def read(self, value: Any, decimal_comma: bool = False) -> Stamp:
+        if decimal_comma and isinstance(value, str) and "%" not in self.format:
+            value = value.replace(",", ".")
         try:
             kind, stamp, offset = self._parse(value)
         except (ValueError, TypeError, OverflowError):
@@ -77,6 +80,9 @@ class Timeline:
 
     def text(self, stamp: Stamp) -> str:
         return str(self.label(stamp))
+
+    def is_now(self, stamp: Stamp) -> bool:
+        return self.kind == "zoned" and abs(stamp - time.time() * 1e6) < _MOMENT
 
     def leaps_into_the_future(self, start: Stamp | None, end: Stamp) -> bool:
         """A day's margin covers every time zone."""

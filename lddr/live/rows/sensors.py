@@ -1,11 +1,13 @@
 """Which column of a row each tag belongs to."""
 
+from collections import Counter
 from collections.abc import Iterable
 from urllib.parse import unquote
 
 import pandas as pd
 
 from lddr.api.columns import readings_of
+from lddr.errors import DataError, listing
 from lddr.io.tags import fold_tag
 from lddr.model.plant import Model
 
@@ -58,6 +60,8 @@ class Sensors:
 
     def require(self, header: list[str], source: str) -> None:
         """Refuse a header that lacks one of the model's sensors, in the words of `lddr reconcile`."""
+        if twice := [repr(tag) for tag, count in Counter(header).items() if count > 1 and self.find(tag) is not None]:
+            raise DataError(f"{source}: several columns are called {listing(twice)}. Rename or drop all but one.")
         if self.model:
             empty = pd.DataFrame(columns=header, dtype=float)
             empty.attrs["source"] = source

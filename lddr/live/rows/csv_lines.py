@@ -34,7 +34,7 @@ class CsvLines:
 
     def adopt_header(self, line: str) -> None:
         delimiter = self.chosen or max("\t;,|", key=lambda mark: len(_split(line, mark)))
-        cells = [cell.strip() for cell in _split(line, delimiter)]
+        cells = [cell.strip() for cell in _split(line.rstrip(delimiter), delimiter)]
         header = self.read_header(cells, not self.header) if len(cells) > 1 else None
         if header is None:
             raise Malformed(f"{excerpt(line)} is neither JSON nor a CSV header that names the time and the tags.")

@@ -1,0 +1,1 @@
+"""MQTT as a source, a sink and a way in for commands."""

@@ -1,0 +1,1 @@
+"""OPC UA as a source. Only this package imports asyncua."""

@@ -1,0 +1,68 @@
+import os
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from live.rig import MODEL, InProcess, InThread
+from live.servers import MOSQUITTO, Broker, OpcUaServer
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_the_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("tank.toml").write_text(MODEL)
+    for name in [name for name in os.environ if name.startswith(("LDDR_MQTT", "LDDR_OPCUA"))]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def feed(cli, monkeypatch):
+    """Run `lddr ARGUMENTS...` to the end of `text` on its standard input."""
+
+    def run(text, *arguments):
+        Path("input").write_bytes(text.encode() if isinstance(text, str) else text)
+        with Path("input").open() as file:
+            monkeypatch.setattr(sys, "stdin", file)
+            return cli(*arguments)
+
+    return run
+
+
+@pytest.fixture
+def pipe(monkeypatch):
+    """Writes text to a standard input that stays open."""
+    reader, writer = os.pipe()
+    with os.fdopen(reader) as file:
+        monkeypatch.setattr(sys, "stdin", file)
+        yield lambda text: os.write(writer, text.encode())
+        os.close(writer)
+
+
+@pytest.fixture
+def start():
+    """Start `lddr ARGUMENTS...` beside the test: in a thread, one at a time, or as a process."""
+    started = []
+
+    def run(*arguments, process=False):
+        running = InProcess(arguments, f"log{len(started)}") if process else InThread(arguments)
+        started.append(running)
+        return running
+
+    yield run
+    for running in started:
+        running.stop()
+
+
+@pytest.fixture
+def broker(tmp_path):
+    if not MOSQUITTO:
+        pytest.skip("needs the MQTT broker mosquitto, such as from: apt install mosquitto")
+    with closing(Broker(tmp_path)) as server:
+        yield server
+
+
+@pytest.fixture
+def opcua():
+    with closing(OpcUaServer()) as server:
+        yield server
