@@ -62,9 +62,9 @@ class Bank:
         self.scores += seen @ (weights * table[-1, :readings])
         self.information += np.einsum("osr,osr->os", seen, seen)
 
-    def z2(self, vague: Floats) -> Floats:
+    def z2(self, vague: Floats | float) -> Floats:
         """By onset and suspect. Where only a size far over `vague` would show, a z² is rather the model's error."""
-        return self.scores**2 / (self.information + vague**-2.0)
+        return self.scores**2 / (self.information + vague**-2.0 + 1e-300)
 
     def correction(self, suspect: int, z2: Floats, slot: int | None) -> Correction:
         """`z2` is the suspect's, by onset. Its size goes into the state's entry `slot`."""

@@ -45,7 +45,7 @@ class Cases:
         self.retired[:] = False
         return ended
 
-    def after_row(self, time: float) -> list[Fault]:
+    def after_row(self, time: float, is_frozen: Bools) -> list[Fault]:
         """Open, follow and close faults by what the leading watch now believes. Returns those that ended."""
         ended, leader = self._follow_imbalance(time), self.rivals.leader
         for slot in np.flatnonzero(leader.faults != FREE):
@@ -53,10 +53,10 @@ class Cases:
             size, std = (float(values[slot]) for values in leader.sizes)
             if not record[0]:
                 record[:] = self._new_id(), time, size, std
-            if sensor >= 0 and self.sensors.is_frozen[sensor]:
+            if sensor >= 0 and is_frozen[sensor]:
                 self.stuck[sensor] = record[0], min(leader.starts[slot], self.sensors.changed_at[sensor]), record[1]
                 self._release(slot, is_over=False)
-            elif abs(size) > 3 * std:
+            elif abs(size) > max(3 * std, 0.8 * leader.peaks[slot]):
                 record[2:] = size, std
             elif abs(size) < 2 * std and abs(size) + std < 0.5 * leader.peaks[slot]:
                 ended.append(self._slot_fault(slot, float(np.nan_to_num(leader.changes[slot], nan=time))))
@@ -96,6 +96,8 @@ class Cases:
     def _slot_fault(self, slot: int, end: float | None = None) -> Fault:
         leader, support = self.rivals.leader, self.rivals.alternatives[slot]
         (number, detected, size, std), shock = self.slots[slot].tolist(), leader.faults[slot]
+        if end is None:
+            size, std = (float(values[slot]) for values in leader.sizes)
         others = tuple(self._place(other) for other in _ranked(support) if other != shock)
         start = min(float(leader.starts[slot]), detected)
         return Fault(*self._place(shock), start, detected, end, size, std, others, int(number))

@@ -23,7 +23,6 @@ _GUESSED = 0.5  # of a guess: the doubt about it
 _WATCH_DOUBT = 30.0  # scales: the doubt with which the watch takes over the mixture's values
 _STOPPED = 0.01  # of its sigma: the error of a reading that says a flow has stopped
 _WARM_UP, _WARM_UP_WITHOUT_SIGMA = 7, 15  # rows before the watch starts
-_FROZEN_BONUS, _STOPPED_BONUS = 20.0, -6.0  # to the z² of a bias in such a sensor
 
 
 class Answer(NamedTuple):
@@ -54,6 +53,7 @@ class Estimator:
         """Every part's live arrays."""
         parts = {"own": self, "sensors": self.sensors, "tracker": self.tracker, "cases": self.cases}
         parts |= {"rivals": self.rivals, "scrutiny": self.rivals.scrutiny, "leak_scale": self.leak_scale}
+        parts |= {"noise": self.sensors.noise, "spikes": self.sensors.spikes}
         parts |= {f"watch{number}": watch for number, watch in enumerate(self.rivals.watches)}
         return {name: part.get_state() for name, part in parts.items()}  # type: ignore[attr-defined]
 
@@ -127,13 +127,11 @@ class Estimator:
         row = row._replace(readings=readings, noise=self._noise(view.sigma * view.doubt))
         moves = view.scale[layout.inputs]
         least = np.concatenate([moves, moves, self.leak_scale.values, view.scale])
-        bonus = np.zeros(layout.shocks)
-        bonus[layout.errors :] = _FROZEN_BONUS * self.sensors.is_frozen + _STOPPED_BONUS * view.is_stopped
         # A fault that is there when the watch starts was most likely there from the beginning.
-        if not rivals.advance(self.began[0] if is_first else time, row, view, self.values, least, bonus):
+        if not rivals.advance(self.began[0] if is_first else time, row, view, self.values, least):
             self.rows[0] = self.warm_up - 1
             return []
-        ended = self.cases.after_row(time)
+        ended = self.cases.after_row(time, view.is_frozen)
         if rivals.has_changed:
             self.tracker.restart(rivals.leader.mean, rivals.leader.cov)
         return ended

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from lddr.arrays import Bools, Floats, State
+from lddr.arrays import Floats, State
 from lddr.faults.serial import score_limit
 from lddr.mixture.layout import FREE, Row
 from lddr.mixture.scrutiny import Scrutiny
-from lddr.mixture.sensors import LONGEST_SPIKE, View
+from lddr.mixture.sensors import View
+from lddr.mixture.spikes import LONGEST_SPIKE
 from lddr.mixture.watch import Watch
 
 _TESTS_A_SUSPECT = 1  # independent tests a row, to which all of a suspect's onsets amount
@@ -15,6 +16,10 @@ _VAGUE = 4.0  # least sizes: a suspect whose size is known no better than this h
 _PLAUSIBLE = 5.0  # log-likelihood behind the leader, for an alternative
 _BEATEN = 12.0  # and for a rival to be given up
 _OVERTAKING = 1.0  # lest two equal rivals change places at every row
+# Added to a suspect's z²: a known fault, an input's move, a passing upset of a balance; and for a bias, a sensor
+# that has shifted by about that much, that reads a stopped flow, or that has frozen.
+_KNOWN, _MOVE, _UPSET = 10.0, 2.0, -2.0
+_SHIFTED, _STOPPED, _FROZEN = 1.5, -12.0, 20.0
 _MOST_RIVALS = 8
 _LONGEST_TRIAL = 300  # rows
 
@@ -38,10 +43,10 @@ class Rivals:
     def get_state(self) -> State:
         return {"trial": self.trial, "alternatives": self.alternatives}
 
-    def advance(self, onset: float, row: Row, view: View, guess: Floats, least: Floats, bonus: Floats) -> bool:
+    def advance(self, onset: float, row: Row, view: View, guess: Floats, least: Floats) -> bool:
         """Take in a row, whose outliers are blanked. False if the leader has no answer, and must be restarted.
 
-        By shock, `least` is the least size that matters, and `bonus` what other evidence adds to its z².
+        `guess` is the mixture's last estimate, and `least` is the least size of each shock that matters.
         """
         self.has_changed = self.unexplained = False
         variances, rows = self.scrutiny.variances(row, view), row.duration / row.pace
@@ -58,11 +63,11 @@ class Rivals:
         if self.trial[1]:
             self._rank()
         for watch in self.watches[::-1]:
-            z2 = watch.bank.z2(_VAGUE * least[self.suspects.shocks])
+            z2 = watch.bank.z2(_VAGUE * least[self.suspects.shocks]).max(axis=0)
             if watch is self.leader:
-                self.z2 = z2.max(axis=0)
+                self.z2 = z2
             if z2.max(initial=0) > min(_RESIZE, self.limit):
-                self._respond(watch, z2, bonus[self.suspects.shocks] * self.suspects.lasts)
+                self._respond(watch, view, z2)
         return True
 
     def release(self, slot: int, is_over: bool) -> None:
@@ -80,15 +85,14 @@ class Rivals:
         weights = np.exp([min(0.0, w.log_likelihood[0] - self.leader.log_likelihood[0]) for w in self.watches])
         return weights @ np.array([watch.mean - self.leader.mean for watch in self.watches]) ** 2 / weights.sum()
 
-    def _respond(self, watch: Watch, z2: Floats, bonus: Floats) -> None:
+    def _respond(self, watch: Watch, view: View, credible: Floats) -> None:
         """Adopt the likeliest suspect, if it is clear enough and has lasted too long for a spike."""
-        shocks, lasts = self.suspects
-        best, is_known = z2.max(axis=0), lasts & np.isin(shocks, watch.faults)
-        is_clear = best > np.where(is_known, min(_RESIZE, self.limit), self.limit)
-        # An input's move is no surprise, but an upset that leaves no trace is rarer than a fault.
-        favour = np.where(lasts, np.maximum(bonus, is_known * 10.0), np.where(shocks < self.layout.timings, 2.0, -2.0))
-        merit = np.round(best + favour + np.minimum(bonus, 0), 4)
-        suspect = int(np.argmax(np.where(is_clear | (best > 0.6 * best.max()), merit, -np.inf)))
+        (shocks, lasts), z2 = self.suspects, watch.bank.z2(np.inf)
+        is_known = lasts & np.isin(shocks, watch.faults)
+        is_clear = credible > np.where(is_known, min(_RESIZE, self.limit), self.limit)
+        merit = z2.max(axis=0) + np.where(is_known, _KNOWN, self._favour(watch, view, z2))
+        merit = np.where(is_clear | (credible > 0.4 * credible.max()), np.round(merit, 4), -np.inf)
+        suspect = int(merit.argmax())
         if not is_clear[suspect] or watch.bank.ages[watch.bank.likeliest_onset(z2[:, suspect])] < LONGEST_SPIKE:
             return
         if is_known[suspect] or not lasts[suspect]:
@@ -98,14 +102,24 @@ class Rivals:
             self.has_changed |= watch is self.leader and bool(is_known[suspect])
             self.unexplained |= watch is self.leader and not lasts[suspect] and shocks[suspect] >= self.layout.leaks
         elif watch is self.leader and FREE in watch.faults:
-            self._open_trial(z2, merit, lasts & ~is_known & (best > 0.5 * self.limit))
+            self._open_trial(z2, np.where(lasts & ~is_known, 0.5 * (merit[suspect] - merit), np.inf))
         elif watch is self.leader:
             watch.bank.clear()
             self.unexplained = True
 
-    def _open_trial(self, z2: Floats, merit: Floats, is_eligible: Bools) -> None:
+    def _favour(self, watch: Watch, view: View, z2: Floats) -> Floats:
+        """By suspect: what the sensors' own behaviour, and common sense, add to its z²."""
+        (shocks, lasts), layout = self.suspects, self.layout
+        favour = np.where(lasts, 0.0, np.where(shocks < layout.timings, _MOVE, _UPSET))
+        is_bias = shocks >= layout.errors
+        sensors, best = shocks[is_bias] - layout.errors, (z2.argmax(axis=0), np.arange(len(shocks)))
+        shown = view.shift[sensors] * (watch.bank.information[best] / watch.bank.scores[best])[is_bias]
+        favour[is_bias] = _SHIFTED * (np.abs(shown - 0.9) < 0.6) + _STOPPED * view.is_stopped[sensors]
+        favour[is_bias] += _FROZEN * view.is_frozen[sensors]
+        return favour
+
+    def _open_trial(self, z2: Floats, behind: Floats) -> None:
         leader, slot = self.leader, int(np.argmax(self.leader.faults == FREE))
-        behind = np.where(is_eligible, 0.5 * (merit[is_eligible].max() - merit), np.inf)
         ranked = np.argsort(behind, kind="stable")[: np.sum(behind < _BEATEN)]
         self.alternatives[slot, self.suspects.shocks[ranked]] = _support(behind[ranked])
         self.watches = [leader.twin() for _ in ranked[:_MOST_RIVALS]]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from lddr.arrays import Floats, State
+from lddr.arrays import Bools, Floats, State
 from lddr.mixture.layout import Layout, Row
-from lddr.mixture.sensors import LONGEST_SPIKE, View
+from lddr.mixture.sensors import View
+from lddr.mixture.spikes import LONGEST_SPIKE
 from lddr.mixture.watch import Watch
 
 _FREEDOM, _UNMEASURED_FREEDOM = 3.0, 5.0  # how far an input may move in a row at no cost, in scales
@@ -14,7 +15,7 @@ _MEAN_MEMORY = 40  # and their mean, which is a fault's doing and not the noise'
 
 
 class Scrutiny:
-    def __init__(self, layout: Layout, slack: Floats, measured: np.ndarray) -> None:
+    def __init__(self, layout: Layout, slack: Floats, measured: Bools) -> None:
         self.layout, self.slack, self.is_unmeasured = layout, slack, ~measured[layout.inputs]
         self.strikes = np.zeros(layout.variables, dtype=np.int64)  # outliers in a row, by sensor
         self.seen, self.mean, self.last, self.variance, self.lagged = np.zeros((5, layout.state))

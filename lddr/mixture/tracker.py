@@ -12,22 +12,23 @@ from lddr.mixture.sensors import View
 from lddr.mixture.transition import LONGEST_TREND
 
 # Every probability is for one row, and every size is in the variable's scale, which is its sigma if it has one.
-STILL, RAMP, CURVING, ROUGH = range(4)
-_DRIFT = 0.01
-_BENDS = np.array([0.0, 0.003, 0.08, 0.0])  # of the slope, by mode
-_SWITCHES = np.array(
+STILL, RAMP, WAVE, CURVING, ROUGH = range(5)
+_DRIFT = 0.005  # of the value, in any mode
+_BENDS = np.array([0.0, 0.002, 0.018, 0.12, 0.0])  # of the slope, by mode; a mode with none has no slope
+_SWITCHES = np.array(  # from the row's mode to the column's
     [
-        [0, 0.005, 0.001, 1e-4],
-        [0.01, 0, 0.01, 1e-4],
-        [0.003, 0.02, 0, 1e-3],
-        [0.01, 0, 0.003, 0],
+        [0, 1e-3, 3e-3, 3e-4, 3e-5],
+        [5e-3, 0, 5e-3, 2e-3, 0],
+        [2e-3, 2e-3, 0, 2e-3, 0],
+        [0, 2e-3, 8e-3, 0, 5e-4],
+        [1e-2, 0, 0, 3e-3, 0],
     ]
 )
-_KICKS = np.array([[0, 0.2, 0.3, 0], [0, 0, 0.1, 0], [0, 0, 0, 0], [0, 0, 1.0, 0]])  # to the slope, with a switch
+_KICKS = np.zeros((5, 5))  # to the slope, with a switch
+_KICKS[STILL, [RAMP, WAVE, CURVING]], _KICKS[[RAMP, WAVE, ROUGH], CURVING] = (0.3, 0.07, 0.3), (0.2, 0.2, 1.0)
 _LEAST_ROUGHNESS = 0.5
-_JUMP, _JUMP_SIZE = 0.0004, 10.0
+_JUMP_SIZE, _OUTLIER_SIZE = 10.0, 6.0
 _CURVES_AFTER_JUMP, _SLOPE_AFTER_JUMP = 0.3, 0.05
-_OUTLIER, _OUTLIER_SIZE = 2.0, 6.0
 _UPSET, _UPSET_SIZE = 1e-5, 5.0
 _SWITCHING_AT_ONCE = 5  # inputs; more take turns, lest the first few fill the pool
 _START = 20.0
@@ -63,7 +64,7 @@ class Tracker:
         """Take in row `number`. False if the likeliest filter did not converge; `is_lost` if none has an answer."""
         weights = self.pool.log_weights
         order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > -np.inf)]
-        self._expect_events(row, view.outlier_rate, leak_scale)
+        self._expect_events(row, view, leak_scale)
         motion = self._motion(row, number, view.unrest, drifts)
         converged = step(
             self.system, self.layout, self.work, row, self.events, motion, faults, self.pool, order, self._next
@@ -86,13 +87,13 @@ class Tracker:
         mean = weights @ means
         return mean, weights @ (pool.covs.diagonal(axis1=1, axis2=2)[used] + (means - mean) ** 2)
 
-    def _expect_events(self, row: Row, outlier_rate: float, leak_scale: Floats) -> None:
+    def _expect_events(self, row: Row, view: View, leak_scale: Floats) -> None:
         layout, (log_prior, variance, *_) = self.layout, self.events
         rows = row.duration / row.pace
         moves, leaks, errors = slice(layout.timings), slice(layout.leaks, layout.errors), slice(layout.errors, None)
-        log_prior[moves] = np.log(min(_JUMP * rows, 0.5)) if rows else -np.inf
+        log_prior[moves] = np.log(np.minimum(view.step_chance[layout.inputs] * rows, 0.5))
         log_prior[leaks] = np.log(min(_UPSET * max(rows, 1.0) ** 2, 0.1))
-        log_prior[errors] = np.log(_OUTLIER*outlier_rate)
+        log_prior[errors] = np.log(view.outlier_chance)
         variance[moves] = (_JUMP_SIZE * row.scale[layout.inputs]) ** 2
         variance[leaks] = (_UPSET_SIZE * leak_scale) ** 2
         variance[errors] = _OUTLIER_SIZE**2 * row.noise.diagonal()
