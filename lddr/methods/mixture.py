@@ -7,6 +7,7 @@ from lddr.dynamics.plant import Dynamics
 from lddr.kalman.pace import Pace
 from lddr.methods.engine import Engine, Output, copy_state, prefixed
 from lddr.mixture.estimator import Estimator
+from lddr.mixture.smoother import Smoother
 from lddr.model.plant import Model
 
 
@@ -15,6 +16,8 @@ class Mixture(Engine):
 
     `false_alarm_rate` is the number of false faults tolerated a row, for the whole plant.
     """
+
+    can_smooth = True
 
     def __init__(self, model: Model, *, false_alarm_rate: float = 2e-5) -> None:
         super().__init__(model)
@@ -27,18 +30,26 @@ class Mixture(Engine):
         self.test_columns = (*tested, ("limit", "nodal"), ("limit", "measurement"), ("solver", "failed"))
 
     def process(self, times: Floats, readings: Floats) -> Output:
-        estimator, lasts = self.estimator, self.estimator.rivals.suspects.lasts
-        estimates, std = np.empty((2, *readings.shape))
-        tests, faults = np.full((len(times), len(self.test_columns)), estimator.rivals.limit**0.5), []
+        return self._run(times, readings, None)
+
+    def smooth(self, times: Floats, readings: Floats) -> Output:
+        return self._run(times, readings, Smoother(self.estimator))
+
+    def _run(self, times: Floats, readings: Floats, smoother: Smoother | None) -> Output:
+        rivals, answers = self.estimator.rivals, []
+        tests = np.full((len(times), len(self.test_columns)), rivals.limit**0.5)
         with np.errstate(all="ignore"):  # a filter that overflows is dropped, and a row with none left is flagged
-            for row, moment in enumerate(np.c_[times, *self.pace.process(times)].tolist()):
-                estimates[row], std[row], ended = estimator.take(*moment, readings[row])
-                tests[row, :-3] = np.sqrt(estimator.rivals.z2[lasts])
-                faults += ended
+            for row, (time, duration, pace) in enumerate(np.column_stack([times, *self.pace.process(times)]).tolist()):
+                answer = self.estimator.take(time, duration, pace, readings[row])
+                answers += smoother.take(time, answer) if smoother else [answer]
+                tests[row, :-3] = np.sqrt(rivals.z2[rivals.suspects.lasts])
+            answers += smoother.flush() if smoother else []
+        estimates, std = np.array([a.values for a in answers]), np.array([a.std for a in answers])
         tests[:, -1] = failed = np.isnan(estimates).any(axis=1)
         self.counts += len(times), failed.sum()
         estimates[:, self.dynamics.structure.undeterminable] = std[:, self.dynamics.structure.undeterminable] = np.nan
-        return Output(estimates, std, tests, sorted(faults + estimator.cases.active(), key=lambda fault: fault.id))
+        faults = [fault for answer in answers for fault in answer.ended] + self.estimator.cases.active()
+        return Output(estimates, std, tests, sorted(faults, key=lambda fault: fault.id))
 
     def get_state(self) -> State:
         state = {"counts": self.counts} | self.pace.get_state()

@@ -10,7 +10,7 @@ from lddr.dynamics.plant import Dynamics
 from lddr.faults.fault import Fault
 from lddr.mixture.cases import Cases
 from lddr.mixture.closing import Closer
-from lddr.mixture.layout import FREE, Row, make_layout
+from lddr.mixture.layout import Row, make_layout
 from lddr.mixture.rivals import Rivals
 from lddr.mixture.scrutiny import Scrutiny
 from lddr.mixture.sensors import Sensors, View
@@ -36,7 +36,7 @@ class Estimator:
         model, system = dynamics.model, dynamics.system
         self.dynamics, self.layout = dynamics, make_layout(dynamics)
         slack, watch = np.array([b.sigma for b in model.balances]), Watch(system, self.layout, find_suspects(dynamics))
-        self.sensors, self.closer, self.leak_scale = Sensors(model), Closer(dynamics), LeakScale(dynamics)
+        self.sensors, self.closer, self.leak_scale = Sensors(model), Closer(dynamics, self.layout), LeakScale(dynamics)
         self.tracker = Tracker(system, self.layout, slack)
         self.rivals = Rivals(watch, Scrutiny(self.layout, slack, model.measured), false_alarm_rate)
         self.cases = Cases(model, self.rivals, self.sensors)
@@ -137,14 +137,10 @@ class Estimator:
         return ended
 
     def _estimates(self, view: View, converged: bool) -> tuple[Floats, Floats]:
-        layout, count, faults = self.layout, self.layout.variables, self.rivals.leader.faults
         mean, variances = self.tracker.moments()
         if len(self.rivals.watches) > 1:
             variances += self.rivals.disagreement()
-        std, leaks = np.sqrt(np.maximum(variances, 0)), np.zeros(layout.errors - layout.leaks)
-        is_leak = (faults != FREE) & (faults < layout.errors)
-        leaks[faults[is_leak] - layout.leaks] = mean[layout.slots :][is_leak]
-        mean[:count], closed = self.closer.close(mean[:count], std[:count], leaks, view.scale)
-        self.values[:], self.std[:] = mean[:count], std[:count]
-        blank = 0.0 if converged and closed else np.nan
-        return np.clip(mean[layout.reads], layout.low, layout.high) + blank, std[layout.reads] + blank
+        values, std, is_closed = self.closer.estimate(mean, variances, self.rivals.leader.faults, view.scale)
+        self.values[:], self.std[:] = values[: len(self.values)], std[: len(self.values)]
+        blank = 0.0 if converged and is_closed else np.nan
+        return values[self.layout.reads] + blank, std[self.layout.reads] + blank

@@ -1,13 +1,15 @@
 """The estimates: a mixture of extended Kalman filters, one for each story of how the inputs have moved."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from lddr.arrays import Floats, Ints, State
+from lddr.arrays import Bools, Floats, Ints, State
 from lddr.dynamics.system import System
 from lddr.mixture.branching import Motion, step
 from lddr.mixture.events import no_events
 from lddr.mixture.layout import Layout, Row, make_work
-from lddr.mixture.pool import Pool, make_pool
+from lddr.mixture.pool import make_pool
 from lddr.mixture.sensors import View
 from lddr.mixture.transition import LONGEST_TREND
 
@@ -35,6 +37,32 @@ _START = 20.0
 _PLACES = 24
 
 
+class Turn(NamedTuple):
+    """How each hypothesis came through one row."""
+
+    row: Row
+    motion: Motion
+    parent_modes: Ints
+    modes: Ints
+    origins: Ints
+    taken: Floats
+    best: int
+    mean: Floats  # of the mixture
+    variances: Floats
+
+    def story(self, layout: Layout, place: int, before: Ints) -> tuple[Row, Floats, Floats, Bools]:
+        """As one hypothesis saw it: the row, the shocks' and the slopes' variances, and which inputs have a slope."""
+        motion, taken, after, inputs = self.motion, self.taken[place], self.modes[place], np.arange(len(before))
+        moves, jumps = motion.moves[before, inputs], taken[: layout.timings]
+        variances = np.r_[moves, moves / 12, motion.variances[layout.leaks :]] + taken[: layout.errors]
+        kicks = np.where(
+            jumps > 0, jumps * motion.after_jump[2] ** 2 * (after == CURVING), motion.kicks[inputs, before, after]
+        )
+        has_slope = _BENDS[after] > 0
+        row = self.row._replace(noise=self.row.noise + np.diag(taken[layout.errors :]))
+        return row, variances, (motion.bends[before, inputs] + kicks) * has_slope, has_slope
+
+
 class Tracker:
     def __init__(self, system: System, layout: Layout, slack: Floats) -> None:
         self.system, self.layout, self.work = system, layout, make_work(layout)
@@ -57,7 +85,7 @@ class Tracker:
         modes = pool.modes[best] if keep_motion and not self.is_lost else np.full(pool.modes.shape[1], STILL)
         if modes.any():
             mean[slopes], cov[slopes, slopes] = pool.means[best, slopes], pool.covs[best, slopes, slopes]
-        pool.log_weights[:] = -np.inf
+        pool.log_weights[:], pool.origins[0], pool.taken[0] = -np.inf, pool.origins[best], pool.taken[best]
         pool.log_weights[0], pool.modes[0], pool.means[0], pool.covs[0] = 0.0, modes, mean, cov
 
     def advance(self, row: Row, number: int, view: View, leak_scale: Floats, faults: Ints, drifts: Floats) -> bool:
@@ -69,7 +97,7 @@ class Tracker:
         converged = step(
             self.system, self.layout, self.work, row, self.events, motion, faults, self.pool, order, self._next
         )
-        self.pool, self._next = self._next, self.pool
+        self.pool, self._next, self._latest = self._next, self.pool, (row, motion)
         if not self.is_lost:
             self.pool.log_weights[:] -= self.pool.log_weights.max()
         return converged
@@ -78,9 +106,17 @@ class Tracker:
     def is_lost(self) -> bool:
         return not np.isfinite(self.pool.log_weights.max())
 
+    def turn(self) -> Turn | None:
+        """The latest row, unless it lost every hypothesis."""
+        if self.is_lost:
+            return None
+        pool = self.pool
+        lineage = (array.copy() for array in (self._next.modes, pool.modes, pool.origins, pool.taken))
+        return Turn(*self._latest, *lineage, int(pool.log_weights.argmax()), *self.moments())
+
     def moments(self) -> tuple[Floats, Floats]:
         """The mixture's mean state, and each entry's variance."""
-        pool: Pool = self.pool
+        pool = self.pool
         used = pool.log_weights > -np.inf
         weights, means = np.exp(pool.log_weights[used]), pool.means[used]
         weights /= weights.sum()
