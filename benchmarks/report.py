@@ -36,20 +36,20 @@ def write_bare(result, path):
 
 
 def measure(write, result, path, browser):
-    """Seconds to write, megabytes, and seconds until the first chart is on the screen."""
-    start = time.perf_counter()
+    """CPU seconds to write, megabytes, and the page's CPU seconds until its first chart is on the screen."""
+    start = time.process_time()
     write(result, path)
-    writing = time.perf_counter() - start
+    writing = time.process_time() - start
     page = browser.new_page()
     page.set_default_timeout(600_000)
-    start = time.perf_counter()
+    tools = page.context.new_cdp_session(page)
+    tools.send("Performance.enable")
     page.goto(path.as_uri())
     page.locator(".chart, .plotly-graph-div").first.scroll_into_view_if_needed()
     page.wait_for_selector(".scatterlayer .trace", state="attached")
-    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-    opening = time.perf_counter() - start
+    metrics = {metric["name"]: metric["value"] for metric in tools.send("Performance.getMetrics")["metrics"]}
     page.close()
-    return writing, path.stat().st_size / 1e6, opening
+    return writing, path.stat().st_size / 1e6, metrics["ProcessTime"]
 
 
 def main():

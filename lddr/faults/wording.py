@@ -6,7 +6,6 @@ Faults must carry labels of the data's index, as those of a `Result` or a `Step`
 import math
 from typing import Any
 
-from lddr.errors import listing
 from lddr.faults.fault import Fault
 from lddr.faults.quantities import (
     Z95,
@@ -87,10 +86,7 @@ def amount(fault: Fault, model: Model, now: Any = None) -> str:
 
 
 def alternatives(fault: Fault, model: Model) -> str:
-    nouns = [_noun(kind, location, model) for kind, location in fault.alternatives]
-    if len(nouns) > _MOST_ALTERNATIVES + 1:
-        nouns[_MOST_ALTERNATIVES:] = [f"one of {len(nouns) - _MOST_ALTERNATIVES} other faults"]
-    return " or ".join(filter(None, [", ".join(nouns[:-1]), *nouns[-1:]]))
+    return _either([_noun(kind, location, model) for kind, location in fault.alternatives], "faults")
 
 
 def advice(fault: Fault, model: Model) -> str:
@@ -110,7 +106,7 @@ def advice(fault: Fault, model: Model) -> str:
     meters = [sensor(place, model) for kind, place in fault.alternatives if kind in ("bias", "stuck")]
     units = [place for kind, place in fault.alternatives if kind == "leak"]
     steps = [
-        f"{verb} {listing(dict.fromkeys(places), _MOST_ALTERNATIVES)}"
+        f"{verb} {_either(list(dict.fromkeys(places)), 'places')}"
         for verb, places in (("check", meters), ("look for a leak at", units))
         if places
     ]
@@ -121,6 +117,12 @@ def sensor(name: str, model: Model) -> str:
     """A variable's name, and its tag where that differs."""
     tag = _variable(name, model).tag
     return name if tag == name else f"{name} ({tag})"
+
+
+def _either(choices: list[str], plural: str) -> str:
+    if len(choices) > _MOST_ALTERNATIVES + 1:
+        choices = [*choices[:_MOST_ALTERNATIVES], f"one of {len(choices) - _MOST_ALTERNATIVES} other {plural}"]
+    return " or ".join(filter(None, [", ".join(choices[:-1]), *choices[-1:]]))
 
 
 def _effect(fault: Fault, model: Model) -> str:

@@ -52,7 +52,7 @@ def tests_section(digest: Digest, marks: Marks) -> Content:
     parts = [_one_test(test, columns, digest, marks) for test, columns in by_test.items() if columns]
     if not parts:
         return tag("p", f"The method {digest.method} made no test.", class_="note")
-    note = "A test falls back once the method corrects for its fault. " * (bool(digest.faults) and digest.rows > 1)
+    note = "A test may fall back once the method corrects for its fault. " * (bool(digest.faults) and digest.rows > 1)
     note += f"The largest value of every {digest.tests.width:,} rows is drawn." * (digest.tests.width > 1)
     return tag("p", note, class_="note") if note else None, parts
 

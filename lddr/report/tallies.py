@@ -116,7 +116,7 @@ class LimitTally:
         return self.share(column) > _OFTEN
 
 
-def _bin(values: Floats) -> NDArray[np.uint32]:
+def _bin(values: Floats) -> NDArray[np.integer]:
     return np.minimum(np.abs(values), 1e38).astype(np.float32).view(np.uint32) >> _DROPPED_BITS
 
 

@@ -3,7 +3,8 @@ import shutil
 import pytest
 
 
-@pytest.fixture(scope="session")
+# Not for the whole session: playwright holds this thread's event loop, which other tests need.
+@pytest.fixture(scope="module")
 def browser():
     binary = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if binary is None:

@@ -103,6 +103,7 @@ def test_a_fault_that_comes_back_is_one_finding(text):
     words = text(made_result(split(), range(3000), [*faults, Fault("stuck", "f2", 5, 9, acknowledged=True)]))
     assert words.count("What to do") == 2
     assert words.index("Stuck reading of f2 Active Acknowledged") < words.index("Bias in f1 Ended")
+    assert words.count("It was there at the first row") == 1
     assert "It happened 299 more times, for 10 min in all" in words
 
 
