@@ -11,7 +11,6 @@ from lddr.errors import OptionError
 from lddr.methods.engine import Engine, Output, prefixed
 from lddr.model.plant import Model
 from lddr.nddr.problem import Solution, WindowProblem
-from lddr.nddr.window import Window
 from lddr.signals.noise import SensorNoise
 
 LONGEST_HORIZON = 1000
@@ -24,8 +23,9 @@ class MovingHorizon(Engine):
 
     def __init__(self, model: Model, horizon: int, slopes: int = 0, always_estimate_noise: bool = False) -> None:
         super().__init__(model)
-        self.window = Window(whole_number("horizon", horizon, 1, LONGEST_HORIZON) + 1, len(model.variables))
+        rows = whole_number("horizon", horizon, 1, LONGEST_HORIZON) + 1
         self.problem = WindowProblem(Dynamics(model), slopes)
+        self.window = self.problem.empty_window(rows)
         self.noise = SensorNoise(model, always_estimate_noise)
         self.counts = np.zeros(3, dtype=np.int64)  # windows: in all, failed, and that left a variable open
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.arrays import Bools, Floats, Ints
-from lddr.compiled import kernel, lean_kernel
+from lddr.compiled import inner_kernel, kernel
 
 
 class InputModel(NamedTuple):
@@ -54,7 +54,7 @@ def seed_path(
     return path, sizes
 
 
-@lean_kernel
+@inner_kernel
 def _cut(model: InputModel, readings: Floats, breaks: Bools, pieces: Ints) -> int:
     """List each stretch between breaks as (input, first row, last row, slopes), and count them."""
     count = 0
@@ -69,7 +69,7 @@ def _cut(model: InputModel, readings: Floats, breaks: Bools, pieces: Ints) -> in
     return count
 
 
-@lean_kernel
+@inner_kernel
 def _draw(times: Floats, guess: Floats, piece: Ints, place: int, path: Floats) -> None:
     """Join a stretch's knots, whose unknowns start at `place`."""
     i, first, last, slopes = piece[0], piece[1], piece[2], piece[3]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from lddr.arrays import Bools, Floats
-from lddr.compiled import kernel, lean_kernel
+from lddr.compiled import inner_kernel, kernel
 
 _DEPENDENT = 1e-11  # a column with no more of its length outside the earlier ones adds nothing
 _GIVE = 1e-6  # bounds yield this much, in standard deviations for each of pull, so they never contradict each other
@@ -97,14 +97,14 @@ def bound_step(triangle: Floats, step: Floats, path: Floats, low: Floats, high: 
     return step, (2 * pulls.reshape(2, -1).sum(axis=0) / lengths).reshape(path.shape[:2]), feasible
 
 
-@lean_kernel
+@inner_kernel
 def _hold(triangle: Floats, unknown: int, weight: float, work: Floats) -> None:
     for j in range(len(work)):
         work[j] = weight if j == unknown + 1 else 0.0
     _rotate_in(triangle, work)
 
 
-@lean_kernel
+@inner_kernel
 def _rotate_in(triangle: Floats, row: Floats) -> None:
     for j in range(len(triangle)):
         if row[j + 1] != 0.0:

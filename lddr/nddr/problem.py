@@ -20,10 +20,12 @@ from lddr.model.plant import Model
 from lddr.nddr.fit import EXACT_WEIGHT, Columns, Fit, aim
 from lddr.nddr.inputs import InputModel, seed_path
 from lddr.nddr.least_squares import deviations
-from lddr.nddr.shooting import Layout, shoot
+from lddr.nddr.shooting import Layout, shoot, tangent_shape
 from lddr.nddr.solver import TOLERANCE, minimise
 from lddr.nddr.steps import find_drivers, input_breaks
 from lddr.nddr.window import Window, medians
+
+_NO_TANGENTS = np.zeros((0, 0, 0))
 
 
 class Solution(NamedTuple):
@@ -50,22 +52,31 @@ class WindowProblem:
             dynamics.roles.states, dynamics.roles.inputs, shapes, model.measured, len(self.layout.leaks)
         )
         self.tolerance = math.inf if model.is_linear else tolerance
+        # Where one step is enough anyway, a rough one before it gains nothing.
+        self.recalls = self.tolerance <= TOLERANCE and len(dynamics.roles.states) > 0
         self.declared_scale, nominal = declared_scale(model), model.column("nominal")
         self.usual = np.where(np.isnan(nominal), generic_values(model), nominal)
         self.blanks = np.where(dynamics.structure.undeterminable, np.nan, 0.0)
         self.drivers = find_drivers(dynamics)
         self.whitener = lru_cache(64)(partial(_whitener, model, self.columns))
 
+    def empty_window(self, rows: int) -> Window:
+        return Window(rows, self.count, tangent_shape(self.dynamics.system, self.layout) if self.recalls else (0, 0))
+
     def solve(self, window: Window, trust: Floats | None = None) -> Solution | None:
         """None if the search does not converge from any start."""
         system, rows = self.dynamics.system, window.filled
         times, (readings, sigmas) = window.times[rows], self._evidence(window)
         fit = self._fit(readings, sigmas if trust is None else sigmas / np.where(self.is_exact, 1.0, trust))
-        breaks, complete = self._breaks(window.breaks[rows], readings), partial(shoot, system, self.layout, times)
-        for start in self._starts(window.values[rows], readings):
+        breaks, last = self._breaks(window.breaks[rows], readings), window.values[rows]
+        shot = partial(shoot, system, self.layout, times, window.tangents[rows] if self.recalls else _NO_TANGENTS)
+        for start in self._starts(last, readings):
+            rough = partial(shot, True) if self.recalls and start is last else None
             path, sizes = seed_path(self.inputs, times, start, readings, breaks, system.scale, len(self.columns.low))
+            if self.layout.is_linear:
+                sizes[:] = np.inf
             with np.errstate(all="ignore"):
-                best = minimise(fit, complete, path, sizes + (np.inf if self.layout.is_linear else 0), self.tolerance)
+                best = minimise(fit, partial(shot, False), rough, path, sizes, self.tolerance)
             if best is not None:
                 newest = best.path[-1].take(self.columns.sensed, axis=0)
                 std = deviations(best.triangle, best.is_open, newest) + self.blanks
@@ -75,13 +86,13 @@ class WindowProblem:
 
     def predict(self, window: Window) -> Floats:
         """What the newest row's sensors should read, by the last solution; NaN where there is none."""
-        times, path = window.times[-3:], np.zeros((2, len(self.columns.low), 1))
+        system, times, path = self.dynamics.system, window.times[-3:], np.zeros((2, len(self.columns.low), 1))
         path[:, : self.count, 0] = window.values[-2:]
         if len(times) == 3 and self.inputs.slopes.any():
             rise = (window.values[-2] - window.values[-3]) * (times[2] - times[1]) / (times[1] - times[0])
             goes_on = (self.inputs.slopes > 0) & ~window.breaks[-2] & ~np.isnan(rise)
             path[1, : self.count, 0] += np.where(goes_on, rise, 0.0)
-        solved = not math.isnan(path.sum()) and shoot(self.dynamics.system, self.layout, times[-2:], path)
+        solved = not math.isnan(path.sum()) and shoot(system, self.layout, times[-2:], _NO_TANGENTS, False, path)
         return path[1, self.columns.sensed, 0] + (0 * window.std if solved else np.nan)
 
     def _evidence(self, window: Window) -> tuple[Floats, Floats]:
@@ -129,7 +140,7 @@ def _lay_out(dynamics: Dynamics, is_exact: Bools, at_rest: bool) -> tuple[Layout
     sensed, leaks, means, equalities = np.split(every.copy(), edges[:3])
     sensed[dynamics.averaged] = means
     solved = np.r_[roles.states, means, roles.dependents, equalities]
-    layout = Layout(solved, np.isin(every, solved), rough, dynamics.extras, len(roles.dependents), model.is_linear)
+    layout = Layout(solved, np.isin(every, solved), rough, len(sigma), len(roles.dependents), model.is_linear)
 
     weights, low, high = (np.full(len(every), value) for value in (0.0, -np.inf, np.inf))
     weights[leaks], weights[equalities] = 1 / sigma[rough], EXACT_WEIGHT

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.arrays import Bools, Floats, Ints
-from lddr.compiled import kernel, lean_kernel
+from lddr.compiled import inner_kernel, kernel
 from lddr.dynamics.dense import solve_in_place
 from lddr.dynamics.system import System, advance, constrain
 
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     solved: Ints
     is_solved: Bools  # by column
     leaks: Ints  # the balance behind each leak
-    extras: Floats  # of the healthy plant
+    balances: int
     dependents: int  # how many of the constraints define a variable; the others are ties
     is_linear: bool
 
@@ -35,24 +35,42 @@ class _Row(NamedTuple):
 
     gap: Floats  # g
     local: Floats  # (equations, 2, columns): ∂g by the row before, and by this row
-    ends: Floats  # (2, variables): the values in those two rows
-    extras: Floats
+    point: Floats  # the values in those two rows, then a leak for each balance
+    ends: Floats  # (2, variables), a view of `point`
+    extras: Floats  # likewise
     raw: Floats  # Jacobians as the plant gives them
 
 
+def tangent_shape(system: System, layout: Layout) -> tuple[int, int]:
+    """For each of an interval's outputs: its derivatives by both ends and the leaks, then a constant."""
+    return len(system.outputs), 2 * len(system.scale) + layout.balances + 1
+
+
 @kernel
-def shoot(system: System, layout: Layout, times: Floats, path: Floats) -> bool:
-    """Fill in the solved columns, from guesses that stand there. The first row's states are given."""
+def shoot(system: System, layout: Layout, times: Floats, tangents: Floats, recall: bool, path: Floats) -> bool:
+    """Fill in the solved columns, from guesses that stand there. The first row's states are given.
+
+    Each interval's integration is kept, to first order, in `tangents` (see `tangent_shape`), unless that is empty.
+    With `recall`, an interval that has one is not integrated again, which is quick but rough.
+    """
     size, count = len(layout.solved), len(system.scale)
-    raw = np.zeros((size, 2 * count + len(layout.extras)))
-    row = _Row(np.zeros(size), np.zeros((size, 2, path.shape[1])), np.zeros((2, count)), layout.extras.copy(), raw)
+    point = np.zeros(2 * count + layout.balances)
+    views = point[: 2 * count].reshape(2, count), point[2 * count :]
+    row = _Row(np.zeros(size), np.zeros((size, 2, path.shape[1])), point, *views, np.zeros((size, len(point))))
     matrix, moves = np.zeros((size, size)), np.zeros((size, path.shape[2]))
     for k in range(len(times)):
         before, now, duration = path[max(k - 1, 0)], path[k], times[k] - times[max(k - 1, 0)]
         last_misfit = math.inf
-        for attempt in range(_NEWTON_STEPS + 1):
-            if attempt == _NEWTON_STEPS or not _integrate(system, layout, row, before, now, duration):
-                return False
+        for _ in range(_NEWTON_STEPS):
+            _load(layout, row, before, now)
+            if duration and recall and not math.isnan(tangents[k, 0, -1]):
+                _recall(row, tangents[k])
+            elif duration and len(system.outputs):
+                if not advance(system, row.ends[0], row.ends[1], row.extras, duration, row.gap, row.raw):
+                    return False
+                if len(tangents):
+                    _remember(row, tangents[k])
+            _set_outputs(system, layout, row, now, duration)
             misfit = _constrain(system, layout, row, now)
             if misfit < last_misfit:
                 _newton_step(layout, row, before, now, matrix, moves)
@@ -63,19 +81,42 @@ def shoot(system: System, layout: Layout, times: Floats, path: Floats) -> bool:
             for q in range(system.states, size):
                 moves[q, 0] *= 0.5
                 now[layout.solved[q], 0] += moves[q, 0]
+        else:
+            return False
     return True
 
 
-@lean_kernel
-def _integrate(system: System, layout: Layout, row: _Row, before: Floats, now: Floats, duration: float) -> bool:
-    """Set this row's states and means, and give their equations. The first row is an interval of no length."""
-    count, outputs = len(system.scale), len(system.outputs)
+@inner_kernel
+def _load(layout: Layout, row: _Row, before: Floats, now: Floats) -> None:
+    count = row.ends.shape[1]
     for i in range(count):
         row.ends[0, i], row.ends[1, i] = before[i, 0], now[i, 0]
     for j in range(len(layout.leaks)):
         row.extras[layout.leaks[j]] = now[count + j, 0]
-    if duration and outputs and not advance(system, row.ends[0], row.ends[1], row.extras, duration, row.gap, row.raw):
-        return False
+
+
+@inner_kernel
+def _remember(row: _Row, tangent: Floats) -> None:
+    for q in range(len(tangent)):
+        tangent[q, -1] = row.gap[q]
+        for j in range(len(row.point)):
+            tangent[q, j] = row.raw[q, j]
+            tangent[q, -1] -= tangent[q, j] * row.point[j]
+
+
+@inner_kernel
+def _recall(row: _Row, tangent: Floats) -> None:
+    for q in range(len(tangent)):
+        row.gap[q] = tangent[q, -1]
+        for j in range(len(row.point)):
+            row.raw[q, j] = tangent[q, j]
+            row.gap[q] += tangent[q, j] * row.point[j]
+
+
+@inner_kernel
+def _set_outputs(system: System, layout: Layout, row: _Row, now: Floats, duration: float) -> None:
+    """Set this row's states and means, and give their equations. The first row is an interval of no length."""
+    count, outputs = len(system.scale), len(system.outputs)
     for q in range(outputs):
         variable, local = system.outputs[q], row.local[q]
         for i in range(count):
@@ -86,10 +127,9 @@ def _integrate(system: System, layout: Layout, row: _Row, before: Floats, now: F
         local[1, layout.solved[q]] = -1.0
         now[layout.solved[q], 0] = row.gap[q] if duration else now[variable, 0]
         row.ends[1, variable], row.gap[q] = now[variable, 0], 0.0
-    return True
 
 
-@lean_kernel
+@inner_kernel
 def _constrain(system: System, layout: Layout, row: _Row, now: Floats) -> float:
     """Give the equations of the constraints and drifts. Returns how far the dependents are off, in sigmas."""
     count, first = len(system.scale), len(system.outputs)
@@ -120,7 +160,7 @@ def _constrain(system: System, layout: Layout, row: _Row, now: Floats) -> float:
     return misfit
 
 
-@lean_kernel
+@inner_kernel
 def _newton_step(layout: Layout, row: _Row, before: Floats, now: Floats, matrix: Floats, moves: Floats) -> None:
     """One solve corrects the solved columns' values, by −moves[:, 0], and gives their derivatives."""
     size, width = moves.shape

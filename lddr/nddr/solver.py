@@ -15,6 +15,7 @@ TOLERANCE = 1e-4  # of a step's squared length in standard deviations. The last 
 _MOST_ITERATIONS = 80
 _GOOD_ENOUGH = 1e-2  # the tolerance once no step helps, as at a kink or within the integrator's own error
 _FIRST_DAMPING = 0.1  # the weight of a step as large as an unknown's own size
+_SHORT_STEP = 100.0  # squared standard deviations: short enough to take without a line search
 _UNMET = 1e-2  # sigmas by which equalities may contradict each other
 
 Complete = Callable[[Floats], bool]  # fills in a path's solved columns; False if the plant has no solution
@@ -44,12 +45,21 @@ class Optimum(NamedTuple):
     is_open: Bools
 
 
-def minimise(fit: Fit, complete: Complete, path: Floats, sizes: Floats, tolerance: float) -> Optimum | None:
+def minimise(
+    fit: Fit, complete: Complete, rough: Complete | None, path: Floats, sizes: Floats, tolerance: float
+) -> Optimum | None:
     """The best path near `path`, which is used up; None if the search does not converge.
 
     Steps much longer than the unknowns' `sizes` are damped, as they leave the region where derivatives hold.
+    `rough` is a quick stand-in for `complete`, which serves for a first step if that is short.
     """
-    point, damping, penalties, last_length = _evaluate(fit, complete, path), _FIRST_DAMPING, None, 0.0
+    damping, penalties, last_length = _FIRST_DAMPING, None, 0.0
+    if rough is not None and (sketch := _evaluate(fit, rough, path.copy())) is not None:
+        step = _step(fit, sketch, damping / sizes)
+        if step.length <= _SHORT_STEP:
+            path, last_length = sketch.path, step.length
+            path[:, :, 0] += step.move
+    point = _evaluate(fit, complete, path)
     if point is None:
         return None
     for iteration in range(_MOST_ITERATIONS + 1):

@@ -8,12 +8,13 @@ from lddr.arrays import Floats, State
 class Window:
     """Every array has a row for each of `size` rows, the newest last. Only the last `filled` are in use."""
 
-    def __init__(self, size: int, count: int) -> None:
+    def __init__(self, size: int, count: int, tangent: tuple[int, int]) -> None:
         self.times = np.full(size, np.nan)
         self.readings = np.full((size, count), np.nan)  # as they are fitted, so perhaps with outliers replaced
         self.sigmas = np.full((size, count), np.nan)
         self.breaks = np.zeros((size, count), dtype=bool)  # where a variable jumps, and its inputs start afresh
         self.values = np.full((size, count), np.nan)  # the last solution; NaN where there is none
+        self.tangents = np.full((size, *tangent), np.nan)  # of the intervals near that solution: see `shooting`
         self.std = np.full(count, np.nan)  # of its newest row
         self.silences = np.full(count, np.inf)  # rows since each sensor was read
         self.seen = np.zeros(count, dtype=np.int64)  # readings so far
@@ -27,7 +28,8 @@ class Window:
 
     def slide(self, time: float, readings: Floats, sigmas: Floats) -> None:
         """Take in a row. Its values start as the last row's."""
-        for array, newest in ((self.times, time), (self.readings, readings), (self.sigmas, sigmas), (self.breaks, 0)):
+        arrays = self.times, self.readings, self.sigmas, self.breaks, self.tangents
+        for array, newest in zip(arrays, (time, readings, sigmas, False, np.nan), strict=True):
             array[:-1] = array[1:]
             array[-1] = newest
         self.values[:-1] = self.values[1:]
