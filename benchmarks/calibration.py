@@ -109,9 +109,20 @@ def regression_bias(runs: int) -> float:
     return 100 * (np.mean(areas) / AREA - 1)
 
 
+def claims_at_rest(runs: int) -> int:
+    """How often an area is given for a tank whose level never moves."""
+    claims = 0
+    for seed in range(runs):
+        model, data = tank(np.random.default_rng(seed))
+        at_rest = data - tank_truth() + [6, 2, 2]
+        claims += lddr.calibrate(model, at_rest, "A", holdout=0).parameters["identifiable"].item()
+    return claims
+
+
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 60
     print("| Case | Fitted | Bias, % | Scatter, % | Interval, ± % | Holds the truth |\n|---|---|---|---|---|---|")
     for case in CASES:
         measure(case, count)
     print(f"\nA plain regression on the first case is off by {regression_bias(count):+.0f}%.")
+    print(f"With the tank at rest, its area is wrongly called identifiable in {claims_at_rest(20)} of 20 runs.")

@@ -197,6 +197,19 @@ def test_swapped_tags_are_pointed_out():
     assert "spare has changed sign" in lddr.calibrate(model, data, {"spare": 0.05}).warnings[-1]
 
 
+def test_a_parameter_keeps_its_unit():
+    model = parse_model("""convert_units = true
+        parameters = { A = "260000 cm2" }
+        balances.tank = "A * d(h) = fin - fout"
+        [variables]
+        h = { sigma = 0.02, unit = "m" }
+        fin = { sigma = 1080, unit = "m3/h" }
+        fout = { sigma = 0.3, unit = "m3/s" }""")
+    result = lddr.calibrate(model, noisy(waves(), SIGMAS) * [1, 3600, 1], "A", holdout=0)
+    assert_recovers(result.parameters.iloc[0], 2e5, 0.15)
+    assert f'A = "{result.values["A"]} cm2"' in result.model.text
+
+
 def test_the_command_keeps_the_users_file_but_for_the_value(cli, tmp_path):
     model, data, first, second = (tmp_path / name for name in ("m.toml", "d.csv", "first.toml", "second.toml"))
     model.write_text(TANK)

@@ -26,6 +26,12 @@ def test_a_linear_plant_is_recovered_without_its_absent_terms():
     assert result.validation.agrees
 
 
+def test_a_tank_is_filled_by_its_inflow_although_every_state_rises_too():
+    values = lddr.identify(lddr.simulate("jcstr").readings, "jcstr", holdout=0).values
+    assert values["b_V_F_in"] == pytest.approx(1, rel=0.15)
+    assert "a_V_V" not in values
+
+
 def test_hybrid_takes_the_model_that_the_command_writes(cli, tmp_path):
     run = lddr.simulate("cstr", "two-steps", seed=2)
     run.readings.to_csv(tmp_path / "d.csv")

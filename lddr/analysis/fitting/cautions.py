@@ -11,6 +11,7 @@ from lddr.errors import listing
 from lddr.model.plant import Model
 
 _POOR_MISFIT, _SLOW_EXCESS = 2.0, 5.0
+_ROUGH = 0.2  # a standard deviation, as a share of the value
 
 
 def cautions(model: Model, estimate: Estimate, table: pd.DataFrame, test: Validation | None) -> Iterator[str]:
@@ -21,6 +22,10 @@ def cautions(model: Model, estimate: Estimate, table: pd.DataFrame, test: Valida
         return
     if not estimate.converged:
         yield "The fit did not settle, so do not trust its values. Start nearer the truth, or fit fewer parameters."
+    fitted = table.iloc[estimate.free]
+    is_rough = (fitted["std"] > _ROUGH * fitted["value"].abs()) & (fitted["low"] * fitted["high"] > 0)
+    if rough := listing(fitted.index[is_rough]):
+        yield f"Only roughly known, so that the interval is approximate too: {rough}."
     if (misfit := estimate.inference.misfit) > _POOR_MISFIT:
         yield (
             f"The readings miss the balances by {misfit:.1f} times what the sigmas allow: the sigmas are too small, "

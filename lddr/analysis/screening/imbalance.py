@@ -53,7 +53,9 @@ class Imbalance:
 
     def failures(self, risk: float, scale: float, most: int) -> list[tuple[int, int]]:
         """(start, stop) of the stretches that fail, the clearest first, with errors `scale` times the declared."""
-        limit, found = -scale * ndtri(risk / (8 * len(self.values))), list[tuple[int, int]]()
+        # A stretch's two end readings of a level may each be the noisiest, which makes far more chances to fail.
+        chances = len(self.values) * max(8, len(self.values) * self.before.any())
+        limit, found = -scale * ndtri(risk / chances), list[tuple[int, int]]()
         waiting = [(0, len(self.values))]
         while waiting and len(found) < most:
             low, high = waiting.pop(0)
