@@ -1,7 +1,7 @@
 """Read a table of readings as people and historians save it."""
 
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,10 @@ import pandas as pd
 
 from lddr.errors import LddrWarning, OptionError
 from lddr.io.options import table_options
-from lddr.io.reading.aligning import held, joined_by_time, matching_tags, resampled, resampling_step
-from lddr.io.reading.clocks import running_forward
+from lddr.io.reading.aligning import held, matching_tags, resampled, resampling_step
+from lddr.io.reading.gathering import gathered
 from lddr.io.reading.opening import TableSource, open_source, source_name
-from lddr.io.reading.ordering import Ordering
 from lddr.io.reading.readings import Readings
-from lddr.io.reading.rows import Rows, concatenate
 from lddr.io.reading.source import Context
 from lddr.io.reading.survey import Survey
 
@@ -55,14 +53,14 @@ class TableReader:
             times = survey.times[0]
             if options.timezone and times.kind != "stamp":
                 raise OptionError(f"{self.context.name}: its times have no date, so --timezone does not apply.")
-            blocks = _by_time(survey, readings)
+            names, blocks = gathered(survey, readings)
             if options.resample:
                 blocks = resampled(blocks, resampling_step(options.resample, times))
             if options.on_change:
-                blocks = held(blocks, matching_tags(options.on_change, readings.names))
+                blocks = held(blocks, matching_tags(options.on_change, names))
             for rows in blocks:
                 values = np.where(np.isinf(rows.values), np.nan, rows.values)
-                table = pd.DataFrame(values, times.index(rows.times, options.timezone), readings.names, copy=False)
+                table = pd.DataFrame(values, times.index(rows.times, options.timezone), names, copy=False)
                 table.attrs = {"source": self.context.name} | (
                     {"time_unit": survey.time_unit} if survey.time_unit else {}
                 )
@@ -80,42 +78,3 @@ class TableReader:
         """What there is to know about the rows so far."""
         notes = [*self.context.notes.values(), *(self._readings.notes(is_relevant) if self._readings else ())]
         return [f"{self.context.name}{',' if note.startswith(('line ', 'row ')) else ':'} {note}" for note in notes]
-
-
-def _by_time(survey: Survey, readings: Readings) -> Iterator[Rows]:
-    """Rows of one column a tag, each time once."""
-    context, groups = survey.context, survey.layout.groups
-    if len(groups) == 1 and not readings.is_long:
-        rows = readings.rows(survey.blocks(), groups[0], survey.times[0])
-        return Ordering(survey.times[0], context)(running_forward(rows, survey.times[0], context))
-    parts = _tags_of_long_table(survey, readings) if readings.is_long else _groups(survey, readings)
-    return joined_by_time(parts) if parts else iter(())
-
-
-def _groups(survey: Survey, readings: Readings) -> list[Rows]:
-    blocks, parts, first_tag = list(survey.blocks()), [], 0
-    for group, times in zip(survey.layout.groups, survey.times, strict=True):
-        rows = running_forward(readings.rows(blocks, group, times, first_tag), times, survey.context)
-        nothing = Rows(np.empty(0), np.empty((0, len(group.values))), np.empty(0, dtype=np.int64))
-        parts.append(concatenate([nothing, *Ordering(times, survey.context)(rows)]))
-        first_tag += len(group.values)
-    return parts
-
-
-def _tags_of_long_table(survey: Survey, readings: Readings) -> list[Rows]:
-    context, times = survey.context, survey.times[0]
-    blocks = list(readings.rows(survey.blocks(), survey.layout.groups[0], times))
-    if not blocks:
-        return []
-    rows = concatenate(blocks)
-    # An export in order of time has one clock; one that lists tag after tag starts it again for each.
-    interleaved = np.count_nonzero(np.diff(rows.values[:, 1])) >= 2 * len(readings.names)
-    if interleaved:
-        rows = concatenate(running_forward([rows], times, context))
-    order, parts = np.argsort(rows.values[:, 1], kind="stable"), []
-    for chosen in np.split(order, np.flatnonzero(np.diff(rows.values[order, 1])) + 1):
-        part = [Rows(rows.times[chosen], rows.values[chosen, :1], rows.lines[chosen])]
-        parts.append(
-            concatenate(Ordering(times, context)(part if interleaved else running_forward(part, times, context)))
-        )
-    return parts

@@ -130,7 +130,10 @@ class Model:
                 if isinstance(results[-1], float):
                     as_affine(results[-1])
         except (ArithmeticError, ValueError) as error:
-            cause = {OverflowError: "a number in it is too large", ZeroDivisionError: "it divides by zero"}
+            cause: dict[type, str] = {
+                OverflowError: "a number in it is too large",
+                ZeroDivisionError: "it divides by zero",
+            }
             reason = cause.get(type(error), "it takes a root, power or logarithm that has no real value")
             raise ModelError(f"{self.source}: {place}: {reason}. Check its numbers and parameters.") from None
         return results

@@ -76,6 +76,17 @@ def test_flags_speak_for_their_neighbour_or_for_the_row(read):
     np.testing.assert_array_equal(read("time,a,b,Quality\n0,1,2,Good\n1,1,2,Bad\n"), [[1, 2], [NAN, NAN]])
 
 
+@pytest.mark.parametrize(
+    "header", ["a,a_q,b,b_q", "a (m),a Status,b (m),b Status", "a,Quality a,b,Quality b", "a,Quality,b,Quality.1"]
+)
+def test_flags_under_any_heading_are_heeded(read, header):
+    np.testing.assert_array_equal(read(f"time,{header}\n0,1,Good,2,Good\n1,3,Good,4,Bad\n"), [[1, 2], [3, NAN]])
+
+
+def test_a_tag_that_sounds_like_a_time_stays_a_tag(read):
+    assert list(read("TS,t,T\n5,0,300\n4,1,301\n6,2,302\n")) == ["TS", "T"]
+
+
 def test_flags_that_could_mean_either_need_the_option(read):
     text = "time,tag,value,quality\n0,a,1,0\n1,a,2,1\n"
     with pytest.raises(lddr.DataError, match="--good-quality"):
@@ -95,6 +106,12 @@ def test_long_columns_by_other_names(read):
     np.testing.assert_array_equal(read("time,wat,hoeveel\n0,a,1\n0,b,2\n1,a,3\n1,b,4\n"), expected)
     text = "time,id,raw,scaled\n0,7,9,1\n0,8,9,2\n1,7,9,3\n1,8,9,4\n"
     np.testing.assert_array_equal(read(text, tag_column="id", value_column="scaled"), expected)
+
+
+def test_two_spellings_are_one_tag_unless_they_share_a_time(read):
+    table = read("time,tag,value\n0,FT 1,1\n0,T,5\n0,t,6\n1,ft\u00a01 ,2\n2,FT 1,3\n")
+    assert list(table) == ["FT 1", "T", "t"]
+    assert table["FT 1"].tolist() == [1, 2, 3]
 
 
 def test_each_tag_with_its_own_times(read):

@@ -130,6 +130,7 @@ def test_a_late_cell_settles_the_decimal_mark(read):
     [
         ("", "it is empty"),
         ("time,a\n", "no row"),
+        ("a\n\n,1", "columns are empty"),
         ("0,1.5,2\n1,1.5,2\n", "Add a row that names the columns"),
         ("time;a\n0;1,5\n1;2,5\n2;3.5\n", r"line 4: '3.5' has a decimal point.*--decimal"),
         ("time,a,b\n0,1,2\n1,1,5,2\n", "line 3: it has 4 cells, but the header has 3"),

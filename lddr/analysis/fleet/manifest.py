@@ -96,7 +96,7 @@ def _parsed(path: Path) -> ManifestFile:
 
 def _with_defaults(entry: JobEntry, defaults: Settings) -> JobEntry:
     merged = {"options": defaults.options | entry.options, "reading": defaults.reading | entry.reading}
-    return JobEntry(**defaults.model_dump() | entry.model_dump(exclude_unset=True) | merged)
+    return JobEntry.model_validate(defaults.model_dump() | entry.model_dump(exclude_unset=True) | merged)
 
 
 def _files(entry: JobEntry, home: Path, output: Path) -> Iterator[tuple[str, Path]]:

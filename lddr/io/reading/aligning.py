@@ -85,10 +85,12 @@ def resampled(blocks: Iterable[Rows], step: float) -> Iterator[Rows]:
 
 
 def resampling_step(text: str, times: Times) -> float:
-    is_plain = times.kind == "number"
+    is_plain, step = times.kind == "number", math.nan
     try:
-        has_unit = re.search(r"[a-zA-Z]\s*$", text)
-        step = float(text) if is_plain else pd.Timedelta(text) / pd.Timedelta(1, "us") if has_unit else math.nan
+        if is_plain:
+            step = float(text)
+        elif re.search(r"[a-zA-Z]\s*$", text):
+            step = pd.Timedelta(re.sub(r"(?<=[\d ])d$", "D", text)) / pd.Timedelta(1, "us")
     except (ValueError, OverflowError):
         step = math.nan
     if not (1e-9 if is_plain else 1) <= step < math.inf:

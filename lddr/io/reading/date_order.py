@@ -11,6 +11,8 @@ from lddr.io.options import DATE_ORDERS
 from lddr.io.reading.source import Context, shown
 from lddr.io.reading.stamps import DAY, midnight, split_stamp
 
+_DATE_THEN_SPACE = re.compile(r"\w+[-/.]\w+[-/.]\w+ ")
+
 
 @dataclass
 class _Evidence:
@@ -22,10 +24,10 @@ class _Evidence:
     longest_step: float = 0.0
     example: tuple[int, str] = (0, "")
 
-    def add(self, line: int, text: str) -> None:
+    def add(self, line: int, text: str, follows: bool) -> None:
         stamp = split_stamp(text)
         if stamp and self.dates and stamp.date == self.dates[-1]:
-            self.longest_step = max(self.longest_step, abs(stamp.clock - self.clocks[-1][1]))
+            self.longest_step = max(self.longest_step, follows * abs(stamp.clock - self.clocks[-1][1]))
             self.clocks[-1][1] = stamp.clock
         elif stamp and (possible := [order for order in self.orders if midnight(stamp.date, order) is not None]):
             self.example = self.example if self.dates else (line, text)
@@ -59,8 +61,10 @@ def date_order(blocks: Iterable[tuple[Ints, list[str]]], context: Context) -> st
     """The one order that makes every date real; else the one with even steps; else the one that never turns back."""
     evidence = _Evidence()
     for lines, texts in blocks:
-        for line, text in zip(lines.tolist(), texts, strict=True):
-            evidence.add(line, text)
+        previous = -1
+        for row in _telling_rows(texts):
+            evidence.add(lines[row], texts[row], follows=row == previous + 1)
+            previous = row
             if evidence.dates and (len(evidence.orders) == 1 or re.match(r"\d{4}", evidence.dates[0])):
                 return evidence.orders[0]
         if evidence.longest_step and len(evidence.dates) > 40 and len(best := _most_even(evidence)) == 1:
@@ -81,6 +85,15 @@ def date_order(blocks: Iterable[tuple[Ints, list[str]]], context: Context) -> st
         for order in best
     )
     raise context.error(f"the date in {shown(text)} may be {readings}, and the other rows do not tell. Give one.", line)
+
+
+def _telling_rows(texts: list[str]) -> list[int]:
+    """The first rows, which show the pace, and those on either side of a change of date."""
+    starts = np.array([text.partition(" ")[0] for text in texts], dtype=object)
+    changes = np.flatnonzero(starts[1:] != starts[:-1]) if texts and _DATE_THEN_SPACE.match(texts[0]) else None
+    if changes is None:
+        return list(range(len(texts)))
+    return sorted({*range(min(len(texts), 200)), *changes.tolist(), *(changes + 1).tolist(), len(texts) - 1})
 
 
 def _most_even(evidence: _Evidence) -> list[str]:

@@ -65,11 +65,11 @@ class DelimitedText(Source):
                 if len(line) > MAX_LINE:
                     raise self.context.error(f"it is longer than {MAX_LINE:,} characters. Is this a table?", number)
                 if not number % 100:
-                    self.done = file.buffer.tell() / size
+                    self.done = raw.tell() / size
                 yield line.lstrip("\ufeff")
 
         try:
-            with self.path.open(encoding=self.encoding) as file:
+            with self.path.open("rb") as raw, io.TextIOWrapper(raw, self.encoding) as file:
                 yield lines()
         except UnicodeError:
             raise self.context.error(

@@ -10,7 +10,7 @@ import numpy as np
 from lddr.errors import listing, nearest
 from lddr.io.reading.header import TIME_NAME, Header, is_time
 from lddr.io.reading.numbers import is_number, parse_number
-from lddr.io.reading.quality import flagged_tag
+from lddr.io.reading.quality import flagged_tag, in_words
 from lddr.io.reading.source import Context
 from lddr.io.reading.stamps import elapsed, split_stamp
 from lddr.io.tags import fold_tag
@@ -21,6 +21,7 @@ _TAG_NAME = re.compile(
     re.IGNORECASE,
 )
 _VALUE_NAME = re.compile(r"_?(value|val|reading|measurement|(mess)?wert|valeur|valor)( ?[\[(].*)?", re.IGNORECASE)
+_AFTER_TAG = re.compile(r"[\W_]+(value|val|pv)\W*$| ?[\[(].*", re.IGNORECASE)
 
 
 @dataclass
@@ -96,10 +97,11 @@ class _Columns:
         varying = [list(time) for time in found if any(len(set(self.cells[n])) > 1 for n in time)]
         if varying:
             return self._apart(varying)
-        counting = [n for n in by_name if n not in self.stamped]
-        if found and not any(self._counts_up(n) for n in counting):
+        counting = [n for n, name in enumerate(self.names) if n not in self.stamped and (n in by_name or _is_t(name))]
+        counting.sort(key=lambda n: (self.names[n].casefold() != "time", not self._counts_up(n)))
+        if found and not any(map(self._counts_up, counting)):
             return [list(found[0])]
-        return [[min(counting, key=lambda n: self.names[n].casefold() != "time")] if counting else self._unnamed_time()]
+        return [counting[:1] or self._unnamed_time()]
 
     def _apart(self, times: list[list[int]]) -> list[list[int]]:
         """Of columns of times that stand side by side, the first."""
@@ -125,9 +127,8 @@ class _Columns:
 
     def _unnamed_time(self) -> list[int]:
         filled = [n for n, cells in enumerate(self.cells) if cells]
-        for position in filled:
-            if re.fullmatch(r"t([ _]*[\[(].*|_\w+)?", self.names[position]):
-                return [position]
+        if not filled:
+            raise self.context.error("its named columns are empty. Check the export, or give --header-row.")
         name = self.names[filled[0]]
         if not name or self._counts_up(filled[0]):
             if name:
@@ -140,7 +141,7 @@ class _Columns:
     def _counts_up(self, position: int) -> bool:
         parsed = [parse_number(cell, ".") or parse_number(cell, ",") for cell in self.cells[position]]
         steps = np.diff([number[0] for number in parsed if number and abs(number[0]) < 1e100])
-        return len(steps) > 1 and (steps > 0).all() and (len(steps) > 7 or np.allclose(steps, steps[0], atol=0))
+        return len(steps) > 1 and bool((steps > 0).all()) and (len(steps) > 7 or np.allclose(steps, steps[0], atol=0))
 
     def tag_and_value(self, others: list[int], time: list[int]) -> tuple[int, int] | None:
         """The two columns of a long table, or None for a wide one."""
@@ -169,19 +170,32 @@ class _Columns:
 
     def flags(self, others: list[int]) -> dict[int, list[int]]:
         """Flags speak for the tag in their name; else, one for every column, or each for its left neighbour."""
-        tags = {n: tag for n in others if (tag := self.flagged(n, False)) is not None}
+        tags = {n: fold_tag(tag) for n in others if (tag := self.flagged(n, False)) is not None}
         values = [n for n in others if n not in tags]
-        by_name = {fold_tag(re.sub(r"(?i)[\W_]+(value|val|pv)\W*$", "", self.names[n])): n for n in values}
+        by_name = {fold_tag(_AFTER_TAG.sub("", self.names[n])): n for n in values}
         by_name |= {fold_tag(self.names[n]): n for n in values}
-        bare = [n for n, tag in tags.items() if tag.casefold() in ("", "data", "row")]
-        flags = {n: [by_name[fold_tag(tag)]] for n, tag in tags.items() if fold_tag(tag) in by_name}
-        for position in bare:
-            flags[position] = values if len(bare) == 1 else [n for n in values if n < position][-1:]
+        flags, unnamed = {}, []
+        for position, tag in tags.items():
+            named = by_name.get(tag, by_name.get(re.sub(r"^(quality|status|q)[\W_]+", "", tag)))
+            if named is not None:
+                flags[position] = [named]
+            elif tag in ("", "data", "row") or in_words(self.cells[position]):
+                unnamed.append(position)
+        for position in unnamed:
+            alone = len(unnamed) == 1 and not flags and tags[position] in ("", "data", "row")
+            flags[position] = values if alone else [n for n in values if n < position][-1:]
+            if not alone and tags[position]:
+                self.context.note("quality flags that name no tag were applied to the column on their left.")
         return flags
 
 
 def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells[:9]) > len(cells[:9])
+
+
+def _is_t(name: str) -> bool:
+    """A capital T, or t_in, is a temperature."""
+    return bool(re.fullmatch(r"t( ?[\[(].*|_(m?s|sec|min|h))?", name))
 
 
 def _is_midnight(text: str) -> bool:

@@ -124,8 +124,9 @@ class Numbers:
 
     def _cell(self, cell: Any, line: int) -> tuple[float, str]:
         if not isinstance(cell, str):
-            is_real = isinstance(cell, int | float | Decimal | np.number) and not abs(cell) > 1e308
-            return float(cell) if is_real else BAD, ""
+            # Through text, a whole number beyond any float becomes infinite rather than an error.
+            value = float(str(cell)) if type(cell) in (int, float, Decimal) else _TRUTH.get(str(cell).casefold(), BAD)
+            return BAD if math.isinf(value) else value, ""
         if not cell.strip():
             return math.nan, ""
         if parsed := parse_number(cell, self.decimal):

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from lddr.errors import nearest
+from lddr.errors import OptionError, nearest
 from lddr.io.reading.delimited import DelimitedText
 from lddr.io.reading.source import Context, Source
 from lddr.io.reading.typed_files import Parquet, Workbook
@@ -44,6 +44,8 @@ def open_source(source: TableSource, context: Context) -> Iterator[Source]:
 def _regular_file(source: TableSource, context: Context, stack: ExitStack) -> Path:
     """The reader may go through a file more than once, so a stream or a packed file is copied first."""
     if not isinstance(source, str | os.PathLike):
+        if not hasattr(source, "read"):
+            raise OptionError(f"A table is read from a path or an open file, not from {type(source).__name__}.")
         return _copy(source, stack)
     if source == "-":
         return _copy(getattr(sys.stdin, "buffer", sys.stdin), stack)

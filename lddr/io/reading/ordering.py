@@ -43,7 +43,7 @@ class Ordering:
         repeats = (rows.times[originals] == rows.times[stale]) & _same(rows.values[originals], rows.values[stale]).all(
             1
         )
-        for row in np.flatnonzero(np.diff(rows.times) < 0) + 1:
+        for row in (np.flatnonzero(np.diff(rows.times) < 0) + 1).tolist():
             if self._clocks_went_back(rows, row):
                 raise self._refusal(rows, row)
         keep = np.ones(len(rows), dtype=bool)
@@ -59,7 +59,7 @@ class Ordering:
         ends, values = latest_of_runs(rows.values, rows.times)
         runs = np.searchsorted(ends, np.arange(len(rows)))
         clashes = (~np.isnan(rows.values) & (rows.values != values[runs])).any(axis=1)
-        for row in np.flatnonzero(clashes) + 1:
+        for row in (np.flatnonzero(clashes) + 1).tolist():
             if not self.context.options.resample or self._clocks_went_back(rows, row):
                 raise self._refusal(rows, row)
         return Rows(rows.times[ends], values, rows.lines[ends])

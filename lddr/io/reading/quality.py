@@ -1,6 +1,7 @@
 """Columns of quality flags, and which of their flags mean a good reading."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Container, Iterable
 
 import numpy as np
@@ -28,18 +29,22 @@ def flagged_tag(name: str, sample: list[str], context: Context, long: bool) -> s
     A pump's status or the quality of steam is a reading like any other.
     """
     match = _NAME.fullmatch(name) if len(name) < 200 else None
-    flags = {_fold(cell) for cell in sample} - {""}
     if not match:
-        return "" if long and any(f.startswith("good") for f in flags) and name else None
+        return name if in_words(sample) else None
+    flags = set(map(_fold, sample))
     if any(is_number(flag) and _code(flag) is None for flag in flags):
         return None
-    given = set(map(_fold, context.options.good_quality))
-    in_words = any(
-        flag in given or flag.startswith(("good", "ok", "gut")) or _NOT_GOOD.fullmatch(flag) for flag in flags
-    )
+    known = {"ok", "gut", *map(_fold, context.options.good_quality)}
     in_codes = "192" in flags and len(flags) < 12 and all((_code(flag) or 0) < 256 for flag in flags)
     by_name = long or (match["sure"] and len(flags) < 6)
-    return match["tag"] if in_words or (in_codes and name.casefold() != "q") or by_name else None
+    by_flags = flags & known or any(flag.startswith("good") or _NOT_GOOD.fullmatch(flag) for flag in flags)
+    return match["tag"] if by_name or by_flags or (name.casefold() != "q" and (in_codes or not flags)) else None
+
+
+def in_words(sample: list[str]) -> bool:
+    """Whether these cells are flags beyond doubt."""
+    flags = list(map(_fold, sample[:20]))
+    return "good" in flags and not any(map(is_number, flags))
 
 
 def is_good_flag(flag: object, given: Collection[str] = (), good_codes: Container[int] = _CLASSIC_GOOD) -> bool:
@@ -80,7 +85,7 @@ class Quality:
 
 
 def _fold(flag: object) -> str:
-    return re.sub(r"(?<=\d)[.,]0+$", "", str(flag).strip().casefold())
+    return re.sub(r"(?<=\d)[.,]0+$", "", unicodedata.normalize("NFKC", str(flag)).strip().casefold())
 
 
 def _code(flag: str) -> int | None:

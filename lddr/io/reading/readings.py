@@ -1,13 +1,12 @@
 """Turn blocks of cells into blocks of times and readings."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from lddr.arrays import Bools, Floats, Ints
-from lddr.errors import OptionError, listing
+from lddr.errors import OptionError
 from lddr.io.reading.header import clean_name
 from lddr.io.reading.layout import Group
 from lddr.io.reading.numbers import BAD, parse_number
@@ -57,9 +56,6 @@ class Readings:
     def notes(self, is_relevant: Callable[[str], bool]) -> list[str]:
         units = {name: unit for name, unit in self.survey.numbers.units.items() if unit and isinstance(name, str)}
         dropped = [f"the {unit!r} after the numbers of {name} was dropped." for name, unit in units.items()]
-        spellings = Counter(map(fold_tag, self.names)) if self.is_long else Counter()
-        if alike := [repr(name) for name in self.names if spellings[fold_tag(name)] > 1]:
-            dropped.insert(0, f"the tags {listing(alike)} differ only in case or spacing, and were kept apart.")
         return self.tally.notes(self.names, is_relevant) + dropped[:5]
 
     def _values(self, cells: Cells, group: Group, first_tag: int) -> Floats:
@@ -77,7 +73,7 @@ class Readings:
 
         values[np.isin(values, self._missing)] = BAD
         for message, found in ((_NO_NUMBER, np.isinf(values)), (_PLACEHOLDER, np.isin(values, PLACEHOLDERS))):
-            for number in np.flatnonzero(found.any(axis=0)):
+            for number in np.flatnonzero(found.any(axis=0)).tolist():
                 count(message, number, found[:, number], columns[number])
         bad = {flags: self.survey.qualities[flags].is_bad(cells.columns[flags]) for flags in self.survey.qualities}
         for number, position in enumerate(group.values):

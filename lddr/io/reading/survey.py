@@ -10,10 +10,11 @@ from lddr.arrays import Ints
 from lddr.io.reading.header import find_header, is_time
 from lddr.io.reading.layout import Group, find_layout
 from lddr.io.reading.numbers import Numbers, decimal_mark, is_number
+from lddr.io.reading.numeric_times import NumericTimes
 from lddr.io.reading.quality import Quality
 from lddr.io.reading.source import Cells, Column, Context, Source, object_columns, shown
 from lddr.io.reading.stamps import elapsed, is_stamp
-from lddr.io.reading.times import ClockTimes, NumericTimes, PatternTimes, RowNumbers, StampTimes, Times, joined
+from lddr.io.reading.times import ClockTimes, PatternTimes, RowNumbers, StampTimes, Times, joined
 
 _TIME_UNITS = {
     "ms": "ms|msec|milliseconds?",
@@ -51,11 +52,14 @@ class Survey:
                 self.context.note_lines(message, lines)
             yield cells
 
-    def _preview(self) -> Iterator[Cells]:
-        return self.source.blocks(self.start, len(self.names), self.text, None)
+    def _preview(self, decimal: str | None) -> Iterator[Cells]:
+        """Blocks for a look ahead, which leaves no notes."""
+        return self.source.blocks(self.start, len(self.names), self.text, decimal)
 
     def _column(self, position: int) -> Iterator[Column]:
-        return chain([self.sample[position]], (cells.columns[position] for cells in self._preview()))
+        return chain(
+            [self.sample[position]], (cells.columns[position] for cells in self._preview(self.numbers.decimal))
+        )
 
     def _has_numeric_times(self, group: Group) -> bool:
         if self.pattern or len(group.time) != 1:
@@ -67,7 +71,7 @@ class Survey:
         if not self.source.may_hold_decimal_commas():
             return "."
         numeric = [n for group in self.layout.groups for n in group.time + group.values if n not in self.text]
-        blocks = ((cells.lines, [cells.columns[n] for n in numeric]) for cells in self._preview())
+        blocks = ((cells.lines, [cells.columns[n] for n in numeric]) for cells in self._preview(None))
         return decimal_mark(blocks, self.source.delimiter, self.context)
 
     def _times(self, group: Group) -> Times:
@@ -77,14 +81,15 @@ class Survey:
             return PatternTimes(self.pattern)
         first = group.time[0]
         if self._has_numeric_times(group):
-            cells = next(self._preview())
+            cells = next(self._preview(self.numbers.decimal))
             sample = self.numbers.convert(cells.columns[first][:200], cells.lines, ("time", self.names[first]))
             return NumericTimes(sample[np.abs(sample) < 1e100], self.names[first], self.numbers, self.context)
         texts = joined([self.sample[position] for position in group.time])
         if any(map(is_stamp, texts)):
 
             def blocks() -> Iterator[tuple[Ints, list[str]]]:
-                return ((cells.lines, joined([cells.columns[n] for n in group.time])) for cells in self._preview())
+                for cells in self._preview(self.numbers.decimal):
+                    yield cells.lines, joined([cells.columns[n] for n in group.time])
 
             return StampTimes(list(filter(is_stamp, texts)), blocks, self.source.zones.get(first), self.context)
         if any(map(elapsed, texts)):

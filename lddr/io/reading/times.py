@@ -13,15 +13,9 @@ import pandas as pd
 from lddr.arrays import Floats, Ints
 from lddr.errors import OptionError
 from lddr.io.reading.date_order import date_order
-from lddr.io.reading.numbers import Numbers
 from lddr.io.reading.source import Column, Context, shown
-from lddr.io.reading.stamps import DAY, HOUR, MINUTE, SECOND, YEARS, elapsed, midnight, split_stamp
+from lddr.io.reading.stamps import DAY, HOUR, YEARS, elapsed, is_stamp, midnight, split_stamp
 
-UNITS = {"ms": SECOND / 1000, "s": SECOND, "min": MINUTE, "h": HOUR, "d": DAY}
-_UNIX = {"unix": SECOND, "unix-ms": SECOND / 1000, "unix-us": 1.0, "unix-ns": 1e-3}
-_EXCEL_ORIGIN = -25569 * DAY
-_SPREADSHEET_DAYS = range(32_874, 55_000)  # the years 1990 to 2050
-_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ISO = re.compile(r"\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:\d\d)?")
 _LATEST = (YEARS.stop - 1970) * 365 * DAY
 
@@ -57,42 +51,6 @@ class RowNumbers(Times):
         return np.arange(self.count - len(lines), self.count, dtype=float)
 
 
-class NumericTimes(Times):
-    """Plain numbers, or numbers that stand for stamps or durations."""
-
-    def __init__(self, sample: Floats, name: str, numbers: Numbers, context: Context) -> None:
-        self.name, self.numbers = name, numbers
-        self.form = context.options.time_format or _numeric_form(sample, name)
-        if self.form not in ("number", "excel", *UNITS, *_UNIX, *_COMPACT.values()):
-            raise OptionError(
-                f"--time-format cannot be {self.form!r}. Give a pattern such as '%d.%m.%Y %H:%M', "
-                f"or one of number, {', '.join(UNITS)}, unix, unix-ms, excel."
-            )
-        self.kind = "number" if self.form == "number" else "duration" if self.form in UNITS else "stamp"
-        self.zone = "UTC" if self.form in _UNIX else None
-        # A spreadsheet's days are written with too few digits to come out as whole seconds.
-        self.tick = SECOND if len(sample) < 2 or np.median(np.abs(np.diff(sample))) * DAY > 1.9 * SECOND else 1000.0
-        if self.kind == "stamp" and not context.options.time_format:
-            first = self.index(self._stamps(sample[:1]))[0]
-            context.note(
-                f"the time {sample[0]:.15g} was read as {first}. For plain numbers, give --time-format number."
-            )
-        elif len(sample) > 1 and int(sample[0]) in _SPREADSHEET_DAYS and not context.options.time_format:
-            context.note("the times were read as plain numbers. For a spreadsheet's dates, give --time-format excel.")
-
-    def read(self, columns: list[Column], lines: Ints) -> Floats:
-        values = self.numbers.convert(columns[0], lines, ("time", self.name))
-        values[np.abs(values) > 1e100] = np.nan
-        return values if self.form == "number" else _within_range(self._stamps(values))
-
-    def _stamps(self, values: Floats) -> Floats:
-        if self.form == "excel":
-            return np.round(values * DAY / self.tick) * self.tick + _EXCEL_ORIGIN
-        if self.form.startswith("%"):
-            return _compact(values, self.form)
-        return np.round(values * (UNITS | _UNIX)[self.form])
-
-
 class ClockTimes(Times):
     """Times with no date."""
 
@@ -112,8 +70,8 @@ class ClockTimes(Times):
 
     def read(self, columns: list[Column], lines: Ints) -> Floats:
         if columns[0].dtype.kind == "m":
-            return _microseconds(columns[0])
-        return _within_range(np.array([found[0] if (found := elapsed(text)) else math.nan for text in columns[0]]))
+            return microseconds(columns[0])
+        return within_range(np.array([found[0] if (found := elapsed(text)) else math.nan for text in columns[0]]))
 
 
 class PatternTimes(Times):
@@ -131,7 +89,7 @@ class PatternTimes(Times):
             stamps = pd.to_datetime(joined(columns), format=self.pattern, errors="coerce", utc=True)
         except (ValueError, re.error) as error:
             raise OptionError(f"--time-format {self.pattern!r} is no pattern: {error}.") from None
-        times = _microseconds(stamps.tz_convert(None).to_numpy())
+        times = microseconds(stamps.tz_convert(None).to_numpy())
         return times if self.kind == "stamp" else times % DAY
 
 
@@ -152,10 +110,19 @@ class StampTimes(Times):
 
     def read(self, columns: list[Column], lines: Ints) -> Floats:
         if columns[0].dtype.kind == "M" and len(columns) == 1:
-            return _microseconds(columns[0])
+            return microseconds(columns[0])
         texts = joined(columns)
-        times = self._iso(texts)
+        times = self._iso(texts if not texts or _ISO.fullmatch(texts[0]) else self._respelt(texts))
         return np.array(list(map(self._one, texts, lines.tolist())), dtype=float) if times is None else times
+
+    def _respelt(self, texts: list[str]) -> list[str]:
+        """With the dates in ISO 8601. A block has few dates, so this is far quicker than reading each stamp."""
+        parts = [text.partition(" ") for text in texts]
+        days = {day: midnight(day, self.order) if is_stamp(day) else None for day in {part[0] for part in parts}}
+        if None in days.values():
+            return []
+        spelt = {day: f"{np.datetime64(int((start or 0) // DAY), 'D')} " for day, start in days.items()}
+        return [spelt[day] + clock for day, _, clock in parts]
 
     def _iso(self, texts: list[str]) -> Floats | None:
         """The common case, at the speed of pandas, which would also take "2024" or "now" for a stamp."""
@@ -167,7 +134,7 @@ class StampTimes(Times):
             return None
         if (stamps.tz is None) != (self.zone is None):
             return None
-        return _microseconds((stamps.tz_convert(None) if stamps.tz else stamps).to_numpy())
+        return microseconds((stamps.tz_convert(None) if stamps.tz else stamps).to_numpy())
 
     def _one(self, text: str, line: int) -> float:
         stamp = split_stamp(text)
@@ -195,42 +162,10 @@ def joined(columns: list[Column]) -> list[str]:
     ]
 
 
-def _microseconds(ticks: Column) -> Floats:
+def microseconds(ticks: Column) -> Floats:
     micros = ticks.astype(f"{ticks.dtype.kind}8[us]").view(np.int64).astype(float)
-    return _within_range(np.where(np.isnat(ticks), np.nan, micros))
+    return within_range(np.where(np.isnat(ticks), np.nan, micros))
 
 
-def _within_range(times: Floats) -> Floats:
+def within_range(times: Floats) -> Floats:
     return np.where(np.abs(times) < _LATEST, times, np.nan)
-
-
-def _compact(values: Floats, pattern: str) -> Floats:
-    texts = [f"{value:.0f}" if value.is_integer() else "" for value in values.tolist()]
-    return _microseconds(pd.to_datetime(texts, format=pattern, errors="coerce").to_numpy())
-
-
-def _numeric_form(sample: Floats, name: str) -> str:
-    """What numbers of this size and spacing stand for. No clock that counts from a run's start comes near them."""
-    if not len(sample):
-        return "number"
-    low, high = sample.min(), sample.max()
-    pattern = _COMPACT.get(len(f"{low:.0f}"))
-    is_dated = bool(re.search("dat[eu]|stamp", name, re.IGNORECASE))
-    could_be_compact = f"{low:.0f}"[:2] in ("19", "20") and (low > 1e9 or is_dated)
-    if pattern and could_be_compact and not np.isnan(_compact(sample, pattern)).any():
-        return pattern
-    for form, scale in _UNIX.items():
-        if low * scale > 9e8 * SECOND and high * scale < 4e9 * SECOND:
-            return form
-    if int(low) in _SPREADSHEET_DAYS and int(high) in _SPREADSHEET_DAYS and (is_dated or _are_days(sample)):
-        return "excel"
-    return "number"
-
-
-def _are_days(sample: Floats) -> bool:
-    """An hour or a minute is no round share of a day, but is a whole number of seconds."""
-    seconds = sample * 86400
-    on_the_minute = (np.abs(seconds - 60 * np.round(seconds / 60)) < 0.5).all()
-    on_the_second = (np.abs(seconds - np.round(seconds)) < 0.05).all()
-    very_close = len(sample) > 1 and np.median(np.abs(np.diff(sample))) < 9e-4
-    return (on_the_minute or on_the_second or very_close) and not np.allclose(sample, np.round(sample, 3), 0, 1e-8)
