@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from lddr.analysis.calibrate import calibrate
     from lddr.analysis.compare import compare
     from lddr.analysis.identify import identify
+    from lddr.analysis.linearize import linearize
     from lddr.analysis.screen import screen
     from lddr.analysis.simulate import simulate
     from lddr.analysis.steady import SteadyMonitor, steady
@@ -38,6 +39,7 @@ __all__ = [
     "calibrate",
     "compare",
     "identify",
+    "linearize",
     "load_model",
     "prefilter",
     "read_table",

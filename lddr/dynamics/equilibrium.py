@@ -21,7 +21,7 @@ def steady_state(dynamics: Dynamics, guess: Floats, fixed: Bools) -> Floats | No
     # Newton's method can stall far from a root; the plant's own motion then brings it closer.
     for _ in range(8):
         found = close_balances(dynamics.symbols, start, fixed, every_balance)
-        if found is not None:
+        if found is not None or fixed[states].all():
             return found
         duration *= 20
         moved = dynamics.advance(start, start, duration)[0][: len(states)]
@@ -67,7 +67,9 @@ def settle(dynamics: Dynamics, known: Floats, fixed: Bools) -> tuple[Floats, boo
     is_known = ~np.isnan(known)
     guess = np.where(is_known, known, generic_values(dynamics.model))
     inputs = is_known & np.isin(np.arange(len(known)), dynamics.roles.inputs)
-    for kept in (fixed | is_known, fixed | inputs, fixed):
+    levels = is_known & dynamics.only_integrates  # steady at any value, so they need not move
+    choices = (is_known, inputs | levels, inputs, levels, fixed)
+    for kept in {(fixed | choice).tobytes(): fixed | choice for choice in choices}.values():
         if (found := steady_state(dynamics, guess, kept)) is not None:
             return found, True
     found = close_balances(dynamics.symbols, guess, fixed, ~dynamics.symbols.pattern(2).any(axis=1))

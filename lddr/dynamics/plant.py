@@ -7,7 +7,7 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from lddr.arrays import Floats, Ints
+from lddr.arrays import Bools, Floats, Ints
 from lddr.dynamics.integration import make_flow
 from lddr.dynamics.roles import assign_roles, generic_form
 from lddr.dynamics.symbols import Symbols, declared_scale
@@ -85,6 +85,22 @@ class Dynamics:
             ca.substitute(e, symbols.scale, declared_scale(self.model)) for e in (self._rates, self._constraints)
         ]
         return ca.Function("plant", [symbols.values, symbols.rates, self._extras], results)
+
+    @property
+    def only_integrates(self) -> Bools:
+        """By variable: a state whose rate does not depend on its own value."""
+        rates, values = ca.substitute(self._rates, self.symbols.values, self._between), self.symbols.values
+        found = [i for k, i in enumerate(self.roles.states.tolist()) if not ca.depends_on(rates[k], values[i])]
+        return np.isin(np.arange(values.numel()), found)
+
+    @property
+    def exact_equations(self) -> list[ca.SX]:
+        """f and c of the healthy plant, in `symbols.values` and `symbols.rates`, with no root rounded off."""
+        given, values = (
+            ca.vertcat(self._extras, self.symbols.scale),
+            np.r_[self.extras, np.zeros(len(self.model.names))],
+        )
+        return [ca.substitute(part, given, values) for part in (self._rates, self._constraints)]
 
     def advance(
         self, start: Floats, end: Floats, duration: float, extras: Floats | None = None

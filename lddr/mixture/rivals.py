@@ -15,6 +15,7 @@ _RESIZE = 15.0  # z² at which a known fault's size is corrected; being wrong ra
 _VAGUE = 4.0  # least sizes: a suspect whose size is known no better than this has its z² halved
 _PLAUSIBLE = 5.0  # log-likelihood behind the leader, for an alternative
 _BEATEN = 12.0  # and for a rival to be given up
+_MOVING = 0.15  # what likelihood counts for once a size moves, which every rival describes only roughly
 _OVERTAKING = 1.0  # lest two equal rivals change places at every row
 # Added to a suspect's z²: a known fault, an input's move, a passing upset of a balance; and for a bias, a sensor
 # that has shifted by about that much, that reads a stopped flow, or that has frozen.
@@ -130,7 +131,8 @@ class Rivals:
 
     def _rank(self) -> None:
         scores = np.array([watch.log_likelihood[0] for watch in self.watches])
-        behind = np.round(scores.max() - scores, 4)
+        is_moving = self.watches[int(scores.argmax())].has_moved[self.trial[0]]
+        behind = np.round((scores.max() - scores) * (_MOVING if is_moving else 1.0), 4)
         if len(behind) == _MOST_RIVALS and behind.max() >= _PLAUSIBLE:  # those beyond were no likelier than the last
             self.alternatives[self.trial[0]] = 0
         self.alternatives[self.trial[0], [watch.faults[self.trial[0]] for watch in self.watches]] = _support(behind)

@@ -11,6 +11,7 @@ from lddr.mixture.watch import Watch
 _FREEDOM, _UNMEASURED_FREEDOM = 3.0, 5.0  # how far an input may move in a row at no cost, in scales
 _OUTLIER, _ORDINARY = 4.2, 2.5  # z of one reading against all the others
 _MEMORY = 300  # rows that the innovations' variance and correlation rest on
+_LONG_MEMORY = 1.3  # 1 would suit autoregressive innovations; filtered coloured noise is remembered for longer
 _MEAN_MEMORY = 40  # and their mean, which is a fault's doing and not the noise's
 
 
@@ -58,7 +59,7 @@ class Scrutiny:
         correlation *= np.maximum(1 - 6 / (count * correlation**2), 0)
         excess = np.maximum(self.variance - 1, 1e-9)
         variance = np.minimum(self.variance, 1) + excess * np.maximum(1 - 12 / (count * excess**2), 0)
-        weights = np.maximum(variance * (1 + correlation) / (1 - correlation), 1) ** -0.5
+        weights = np.maximum(variance * ((1 + correlation) / (1 - correlation)) ** _LONG_MEMORY, 1) ** -0.5
 
         self.seen += is_seen
         bound = 3 * np.sqrt(np.maximum(self.variance, 1))

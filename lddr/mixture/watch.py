@@ -27,11 +27,12 @@ class Watch:
         self.faults = np.full(slots, FREE)  # the shock that each slot holds
         self.drifts, self.peaks = np.zeros((2, slots))  # variance of its size a row; the greatest sure size
         self.starts, self.changes = np.zeros((2, slots))  # when it began, and when it last shrank
+        self.has_moved = np.zeros(slots, dtype=bool)  # its size has had to be corrected
         self.log_likelihood = np.zeros(1)
         self._new_cov, self._log_det = np.zeros_like(self.cov), math.nan
 
     def get_state(self) -> State:
-        names = ("mean", "cov", "faults", "drifts", "peaks", "starts", "changes", "log_likelihood")
+        names = ("mean", "cov", "faults", "drifts", "peaks", "starts", "changes", "has_moved", "log_likelihood")
         return {name: getattr(self, name) for name in names} | self.bank.get_state()
 
     def twin(self) -> "Watch":
@@ -84,11 +85,11 @@ class Watch:
         self.bank.clear()
         if slot is not None and self.faults[slot] == FREE:
             self.faults[slot], self.starts[slot] = self.bank.suspects.shocks[suspect], correction.onset
-            self.changes[slot] = math.nan
+            self.changes[slot], self.has_moved[slot] = math.nan, False
         elif slot is not None:
             # A size that had to be corrected is on the move, so it is followed more closely.
             self.drifts[slot] = max(self.drifts[slot], (correction.size / max(correction.age, 20)) ** 2)
-            sizes = self.sizes[0]
+            sizes, self.has_moved[slot] = self.sizes[0], True
             shrank = abs(sizes[slot]) < abs(sizes[slot] - correction.mean[self.layout.slots + slot])
             self.changes[slot] = correction.onset if shrank else math.nan
         return correction

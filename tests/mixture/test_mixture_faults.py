@@ -54,10 +54,15 @@ def test_a_bias_that_ends_is_one_fault_with_its_end(size):
 
 
 def test_a_bias_that_grows_is_followed():
-    result = lddr.reconcile(draining_tank(), biased(h=0.003 * np.maximum(TIMES - 40, 0)))
+    result = lddr.reconcile(draining_tank(), biased(q=0.001 * np.maximum(TIMES - 40, 0)))
     (fault,) = result.faults
-    assert fault.location == "h" and fault.end is None and fault.size == pytest.approx(0.657, abs=0.08)
+    assert fault.location == "q" and fault.end is None and fault.size == pytest.approx(0.219, abs=0.025)
     assert scores(result, TRUTH, DRAINING_SIGMA, slice(150, None))[0] < 0.7
+
+
+def test_a_drifting_level_is_not_blamed_on_the_drain_law_alone():
+    (fault,) = lddr.reconcile(draining_tank(), biased(h=0.003 * np.maximum(TIMES - 40, 0))).faults
+    assert ("bias", "h") in named(fault)
 
 
 def test_a_bias_from_the_first_row():

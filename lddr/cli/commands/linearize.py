@@ -1,0 +1,53 @@
+"""`lddr linearize`"""
+
+from typing import Annotated
+
+import typer
+
+from lddr.cli.options import ModelArgument
+from lddr.errors import OptionError
+
+
+def run(
+    model: ModelArgument,
+    interval: Annotated[
+        float | None,
+        typer.Option(help="The sampling time, in the model's unit.  [default: 1/4 of the fastest time constant]"),
+    ] = None,
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A value that the point must have. May be repeated.")
+    ] = None,
+    lump: Annotated[
+        list[str] | None, typer.Option(metavar="A,B[=RATIO]", help="Make these states one. May be repeated.")
+    ] = None,
+    fast: Annotated[
+        list[str] | None, typer.Option(metavar="STATE", help="Remove a state that settles at once.")
+    ] = None,
+    slow: Annotated[list[str] | None, typer.Option(metavar="STATE", help="Remove a state that hardly moves.")] = None,
+    output: Annotated[
+        str | None, typer.Option("-o", "--output", metavar="FILE", help="Write the matrices as JSON; - prints that.")
+    ] = None,
+) -> None:
+    """Find a plant's steady state, and give its linear models there."""
+    from lddr.analysis.linearize import linearize
+
+    if output not in (None, "-") and not str(output).lower().endswith(".json"):
+        raise OptionError(f"{output}: the matrices are written as JSON. Use a name that ends in .json.")
+    linear = linearize(model, interval, at=_values(at or []), lump=lump or (), fast=fast or (), slow=slow or ())
+    if output == "-":
+        print(linear.to_json(), end="")
+        return
+    if output:
+        linear.save(output)
+    print(linear)
+
+
+def _values(settings: list[str]) -> dict[str, float]:
+    values = {}
+    for setting in settings:
+        name, _, text = setting.partition("=")
+        try:
+            values[name.strip()] = float(text)
+        except ValueError:
+            raise OptionError(f"--at {setting}: write it as NAME=VALUE, such as A0=7.5.") from None
+    return values
