@@ -20,7 +20,7 @@ def huber_weights(readings: Floats, sigmas: Floats, by_element: bool) -> Floats:
     offsets = np.abs(readings - medians(readings))
     spread = np.fmax(MAD_TO_SIGMA * medians(offsets), sigmas)
     z = np.divide(offsets, spread, out=np.zeros_like(offsets), where=(offsets > 0) & (spread > 0))
-    distance = np.linalg.norm(z, axis=1, keepdims=True)
+    distance = np.hypot.reduce(z, axis=1, keepdims=True)
     row_limit = np.sqrt(chdtri(np.maximum((~np.isnan(offsets)).sum(axis=1, keepdims=True), 1), _TAIL))
     if not by_element:
         return np.broadcast_to(row_limit / np.maximum(distance, row_limit), z.shape)

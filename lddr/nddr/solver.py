@@ -16,6 +16,7 @@ _MOST_ITERATIONS = 80
 _GOOD_ENOUGH = 1e-2  # the tolerance once no step helps, as at a kink or within the integrator's own error
 _FIRST_DAMPING = 0.1  # the weight of a step as large as an unknown's own size
 _SHORT_STEP = 100.0  # squared standard deviations: short enough to take without a line search
+_WORST_MISFIT = 100.0  # a mean squared residual. It excuses no longer a last step, which must stay close to linear
 _UNMET = 1e-2  # sigmas by which equalities may contradict each other
 
 Complete = Callable[[Floats], bool]  # fills in a path's solved columns; False if the plant has no solution
@@ -74,7 +75,8 @@ def minimise(
             break
         point, last_length = better, step.length
         damping *= 0.3 if share == 1 else 1 / math.sqrt(share)
-    return _optimum(fit, point, step, 0.0, point.cost) if step.length <= _GOOD_ENOUGH else None
+    good_enough = _GOOD_ENOUGH * max(1.0, point.cost / step.move.size / _WORST_MISFIT)
+    return _optimum(fit, point, step, 0.0, point.cost) if step.length <= good_enough else None
 
 
 def _evaluate(fit: Fit, complete: Complete, path: Floats) -> Point | None:
@@ -99,7 +101,7 @@ def _step(fit: Fit, point: Point, damping: Floats) -> Step:
         pulls = 2 * columns.exact * fit.weights * np.abs(point.rows[:, :, 0] + point.rows[:, :, 1:] @ step)
         multipliers = pulls if multipliers is None else multipliers + pulls
     # Where the model fits badly, its standard deviations are too fine a measure.
-    relative = length / max(1.0, point.cost / move.size) + mended**2
+    relative = length / min(max(1.0, point.cost / move.size), _WORST_MISFIT) + mended**2
     return Step(move, slope, -slope - length, relative, multipliers, is_feasible and unmet <= _UNMET, triangle, is_open)
 
 

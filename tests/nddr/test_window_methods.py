@@ -96,6 +96,13 @@ def test_anddr_needs_no_sigma_and_a_line_suits_a_ramp():
     assert error(run, "anddr-ramp", bare)["A0"] < 0.8 < 1.2 < error(run, "anddr", bare)["A0"]
 
 
+def test_a_wild_reading_does_not_loosen_the_balances():
+    model = plant(dict.fromkeys("xy", "sigma = 0.01"), {"curve": "y = exp(x)"})
+    data = table(TIMES[:20], x=1, y=np.where(TIMES[:20] == 12, 9999, np.e))
+    estimates = lddr.reconcile(model, data, "nddr").estimates
+    np.testing.assert_allclose(estimates["y"], np.exp(estimates["x"]), atol=1e-4)
+
+
 def test_robust_weights_pay_among_outliers():
     run = lddr.simulate("cstr", "gao")
     plain = error(run, "nddr", horizon=5).mean()
