@@ -63,7 +63,9 @@ def conclude(
     margins = pd.Series(spans * deviations, fitted)
     table["low"], table["high"] = (table["value"] - margins).fillna(-np.inf), (table["value"] + margins).fillna(np.inf)
     # Extra digits, since correlated values must not be rounded apart.
-    table.loc[fitted, "value"] = [float(to_precision(*table.loc[name, ["value", "std"]], extra=2)) for name in fitted]
+    table.loc[fitted, "value"] = [
+        float(to_precision(row.value, row.std, extra=2)) for row in table.loc[fitted].itertuples()
+    ]
 
     test, untested = _validated(estimator, estimate, holdout, other)
     warnings = [*cautions(record.model, estimate, table, test), *untested]

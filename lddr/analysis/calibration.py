@@ -83,16 +83,16 @@ class Calibration:
         if not self.correlation.empty:
             yield f"Misfit: {self.misfit:.2f} on all {len(self.readings):,} rows; 1 is just the sensors' noise."
         if test := self.validation:
-            yield (
-                f"On {test.rows:,} rows held out: {test.misfit:.2f} with the values fitted on the others, "
-                f"against {test.misfit_at_start:.2f} at the start."
-            )
+            before = "" if math.isnan(test.misfit_at_start) else f", against {test.misfit_at_start:.2f} at the start"
+            yield f"On {test.rows:,} rows held out: {test.misfit:.2f} with the values fitted on the others{before}."
             if test.agrees and test.refitted:
                 yield "Those rows alone give the same values, within their intervals."
 
 
 def to_precision(value: float, std: float, extra: int = 0) -> str:
-    """With the digits that two of `std` warrant."""
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) + 2 if value and std > 0 else 6
-    text = f"{value:.{min(max(digits, 2) + extra, 12)}g}"
-    return f"{float(text):.12g}" if 1 < abs(value) < 1e7 else text  # 14070, not 1.407e+04
+    """Down to the second digit of `std`, and `extra` more."""
+    if not (value and 0 < std < math.inf):
+        return f"{value:.6g}"
+    size = math.floor(math.log10(abs(value)))
+    place = min(max(math.floor(math.log10(std)) - 1 - extra, size - 11), size - 1)
+    return f"{round(value, -place):.{max(-place, 0)}f}" if -5 < size < 7 else f"{value:.{size - place}e}"

@@ -56,7 +56,10 @@ def identify(
             break
         terms = kept
     result = conclude(replace(record, model=linear), estimator, estimate, holdout)
-    return replace(result, warnings=[*_remarks(result.model, still), *result.warnings])
+    # The starting values came from all the rows, so they are nothing to compare with.
+    test = result.validation and replace(result.validation, misfit_at_start=np.nan)
+    remarks = _remarks(result.model, [i for i in still if i in driving])
+    return replace(result, validation=test, warnings=[*remarks, *result.warnings])
 
 
 def _roles(model: Model, states: Iterable[str], inputs: Iterable[str]) -> tuple[list[int], list[int]]:

@@ -107,7 +107,7 @@ def assess(system: "StateSpace") -> Assessment:
     states, dynamics = np.array(system.state_labels, dtype=str), rate_matrix(system)
     poles = _poles_by_state(dynamics)
     if system.isdtime(strict=True):
-        poles = np.log(np.where(poles == -1, np.finfo(float).tiny, 1 + poles)) / float(system.dt)
+        poles[:] = np.log(np.where(poles == -1, np.finfo(float).tiny, 1 + poles)) / float(system.dt)
         poles.real[abs(poles.real) <= CANCELLED * abs(poles)] = 0
     seen, moved = _InvariantSpan(dynamics.T, system.C.T), _InvariantSpan(dynamics, system.B)
     unobservable, uncontrollable = (tuple(states[span.axes_outside()].tolist()) for span in (seen, moved))

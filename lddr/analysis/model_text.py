@@ -58,7 +58,7 @@ def with_values(text: str, values: Mapping[str, float], remarks: Mapping[str, st
         old = parameters[name]
         parameters[name] = _NUMBER.sub(repr(value), old) if isinstance(old, str) else value  # keeps a unit
         if isinstance(parameters, Table):
-            trivia = parameters.item(name).trivia
+            trivia = parameters[name].trivia
             trivia.comment = f"{_OUR_REMARK.sub('', trivia.comment) or '#'} (fitted{remarks[name]})"
             trivia.comment_ws = trivia.comment_ws or "  "
     return tomlkit.dumps(document)

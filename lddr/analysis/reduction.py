@@ -131,8 +131,8 @@ def _settled(system: "StateSpace", names: list[str]) -> "StateSpace":
         raise OptionError(
             f"fast: {listing(names)} would never settle, as a state integrates. Remove it as slow instead."
         )
-    follows, driven = (-np.linalg.solve(own, part) for part in (dynamics[np.ix_(fast, kept)], system.B[fast]))
-    feeds, shows = dynamics[np.ix_(kept, fast)], system.C[:, fast]
+    follows, driven = (-np.linalg.solve(own, part) for part in (dynamics[fast][:, kept], system.B[fast]))
+    feeds, shows = dynamics[kept][:, fast], system.C[:, fast]
     return _like(
         system,
         [system.state_labels[index] for index in kept],

@@ -46,6 +46,9 @@ def steady(
     columns = _positions(record.model, variables)
     chosen, readings = [record.model.variables[i] for i in columns], record.readings[:, columns]
     record = replace(record, model=Model(tuple(chosen), (), time_unit=record.model.time_unit), readings=readings)
+    is_read = ~np.isnan(readings).all(axis=0)
+    if not is_read.any():
+        raise DataError(f"{record.source}: there are no readings of {listing(record.model.names)}. Check the export.")
     detector = _detector(record.model, window, hold, tolerance)
     if len(data) < (least := detector.window.min() + hold):
         raise DataError(f"{record.source}: {len(data)} rows are too few: window and hold need {least}. Shorten them.")
@@ -55,8 +58,7 @@ def steady(
         by_variable = _backdated(by_variable, detector) & _backdated(backwards.variables, detector)[::-1]
         for flags, length in zip(by_variable.T, detector.window, strict=True):
             _drop_short_runs(flags, 2 * length // 3)  # each direction sees a change late, so they overlap on it
-        is_read = ~np.isnan(readings).all(axis=0)
-        plant = by_variable[:, is_read].all(axis=1) & is_read.any()
+        plant[:] = by_variable[:, is_read].all(axis=1)
         _drop_short_runs(plant, hold)
     return SteadyPeriods.of(record, by_variable, plant, detector)
 

@@ -62,7 +62,7 @@ class SteadyPeriods:
 
     def lines(self) -> list[str]:
         longest = self.periods.nlargest(_LISTED, "rows").sort_index()
-        periods = [f"  {span_of(*row[1:3], self.model)} ({counted(row[3], 'row')})" for row in longest.itertuples()]
+        periods = [f"  {span_of(a, b, self.model)} ({counted(rows, 'row')})" for _, a, b, rows in longest.itertuples()]
         heading = self.verdict() + (f" The longest {_LISTED}:" if len(self.periods) > _LISTED else "")
         return [heading, *periods, "", *aligned(self.cells()), *([""] if self.warnings else []), *self.warnings]
 

@@ -69,6 +69,12 @@ def test_a_damped_meters_spike_is_flagged_with_its_tail():
     assert result.flagged["f1"].loc[300:307].all()
 
 
+def test_a_counters_first_row_is_no_blank_and_an_exact_ramp_is_not_rounded():
+    data = noisy(table(T, h=5, fin=1, fout=1), 0.01)
+    assert kinds(data.assign(fin=data["fin"].cumsum()), tank(fin='sigma = 0.01, sampling = "total"')) == []
+    assert kinds(table(T, h=T / 10)) == [("trend", "h")]
+
+
 def test_a_gap_is_found_but_uneven_stamps_are_none():
     assert lddr.screen(quiet().drop(index=T[100:103])).findings[0].text.startswith("A gap in time: no rows for 4 s")
     assert kinds(quiet().set_axis(np.cumsum(np.random.default_rng(0).exponential(size=600)))) == []

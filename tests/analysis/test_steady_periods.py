@@ -44,6 +44,11 @@ def test_a_creep_too_slow_for_the_window_is_pointed_out():
     assert lddr.steady(data, tank(), window=200).periods.empty
 
 
+def test_a_record_of_blanks_is_refused():
+    with pytest.raises(lddr.DataError, match="no readings of a, b"):
+        lddr.steady(stepping() * np.nan)
+
+
 def test_the_command_writes_flags_periods_and_a_page(cli, tmp_path):
     stepping().to_csv(tmp_path / "d.csv")
     files = ["--periods", tmp_path / "p.csv", "--report", tmp_path / "r.html"]

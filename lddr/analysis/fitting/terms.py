@@ -45,7 +45,7 @@ class Smoothed:
 
     def terms(self, states: list[int], inputs: list[int]) -> Terms:
         """Of variables that move alike one is enough: an input if there is one, else the state itself."""
-        terms = {}
+        terms: dict[tuple[int, int | None], float] = {}
         for state in states:
             sources: list[int] = []
             for source in (*inputs, state, *(other for other in states if other != state)):

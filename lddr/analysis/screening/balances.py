@@ -34,7 +34,7 @@ def imbalances(record: Record, sensors: list[Sensor]) -> Iterator[Imbalance]:
         ca.vertcat(symbols.values * is_read, symbols.rates * is_read, 0 * symbols.leaks, declared_scale(model)),
     )
     for weights, columns in _checkable(symbols, set(read)):
-        residual = sum(weight * written[balance] for balance, weight in weights.items())
+        residual = ca.dot(ca.SX(list(weights.values())), written[list(weights)])
         arguments = [symbols.values[columns], symbols.rates[columns]]
         outputs = [residual, *(ca.gradient(residual, argument) for argument in arguments)]
         # A variable that has cancelled is still in the expression.
@@ -78,7 +78,7 @@ class _SharedRows:
         self.sensors, self.function = sensors, function
         counts = np.bincount(np.concatenate([sensor.rows[sensor.is_sound] for sensor in sensors]))
         self.rows, columns = np.flatnonzero(counts == len(sensors)), [sensor.column for sensor in sensors]
-        self.times, self.readings = record.times[self.rows], record.readings[np.ix_(self.rows, columns)]
+        self.times, self.readings = record.times[self.rows], record.readings[:, columns][self.rows]
         # A curved balance is taken as its tangent at the usual values, since noise would bias it.
         self.usual = np.column_stack([running_median(column, 11) for column in self.readings.T])
         declared = [np.nan_to_num(s.declared, nan=s.noise)[np.searchsorted(s.rows, self.rows)] for s in sensors]

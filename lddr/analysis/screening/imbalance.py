@@ -54,7 +54,7 @@ class Imbalance:
     def failures(self, risk: float, scale: float, most: int) -> list[tuple[int, int]]:
         """(start, stop) of the stretches that fail, the clearest first, with errors `scale` times the declared."""
         # A stretch's two end readings of a level may each be the noisiest, which makes far more chances to fail.
-        chances = len(self.values) * max(8, len(self.values) * self.before.any())
+        chances = len(self.values) * max(8, len(self.values) if self.before.any() else 0)
         limit, found = -scale * ndtri(risk / chances), list[tuple[int, int]]()
         waiting = [(0, len(self.values))]
         while waiting and len(found) < most:

@@ -47,6 +47,7 @@ def silences(sensors: list[Sensor]) -> Iterator[Finding]:
     sparse = []
     for sensor in (s for s in sensors if 0 < len(s.rows) < len(s.record.times)):
         record, edges = sensor.record, np.r_[-1, sensor.rows, len(sensor.record.times)]
+        edges[0] += sensor.variable.sampling == "total"  # a counter has no rate on its first row
         steps = np.diff(edges)
         long = np.flatnonzero(steps > max(_LONG_SILENCE, 3 * _longest_usual(steps)))
         if long.size:
@@ -122,7 +123,7 @@ def habits(sensors: list[Sensor]) -> Iterator[Finding]:
     ):
         group = [sensor for sensor in resting if (sensor.rest == 0) == is_off]
         yield from grouped("resting", lead, group, _time_at_rest)
-    coarse = [s for s in sensors if s.step > 1.2 * s.noise and len(s.plateaus) > 15]
+    coarse = [s for s in sensors if s.step > 1.2 * s.noise and 15 < len(s.plateaus) < 0.95 * len(s.values)]
     yield from grouped("rounded", "Rounded more coarsely than their noise", coarse, lambda s: f"to {number(s.step)}")
 
 

@@ -14,7 +14,7 @@ def run(
     model: ModelArgument,
     data: DataArgument,
     reading: Reading,
-    more: Annotated[list[str] | None, typer.Argument(metavar="[--fit NAME...]", hidden=True)] = None,
+    more: Annotated[list[str] | None, typer.Argument(metavar="NAME", hidden=True)] = None,
     fit: Annotated[
         list[str] | None, typer.Option(metavar="NAME...", help="The parameters to fit. NAME=VALUE starts from VALUE.")
     ] = None,
