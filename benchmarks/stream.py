@@ -9,14 +9,17 @@ import sys
 import tempfile
 from pathlib import Path
 
+import psutil  # comes with the extra `fleet`
+
 import lddr
 
 BLOCK = 20_000
 
 
 def measure(lines, rows, method):
-    """CPU seconds and peak megabytes of one run. Peaks are the largest of any child so far, so runs must grow."""
+    """CPU seconds and peak megabytes of one run. Memory is sampled: the system's own peak includes the parent's."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    peak = 0
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.csv")
         command = [sys.executable, "-m", "lddr", "stream", "four-tank", "--method", method]
@@ -25,11 +28,13 @@ def measure(lines, rows, method):
             print(lines[0], file=stream.stdin)
             for row in range(rows):
                 print(f"{row},{lines[1 + row % BLOCK].partition(',')[2]}", file=stream.stdin)
+                if row % 1000 == 0:
+                    peak = max(peak, psutil.Process(stream.pid).memory_info().rss)
             stream.stdin.close()
             assert f"{rows:,} rows written" in stream.stderr.read()
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    return seconds, after.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return seconds, peak / 1e6
 
 
 def main(rows="500000", method="auto"):

@@ -63,5 +63,5 @@ def _differs(told: _Told, latest: _Told) -> bool:
         return False
     if math.isnan(told.size) != math.isnan(latest.size):
         return True
-    moved = abs(latest.size - told.size) > max(0.25 * abs(told.size), 3 * told.size_std)
+    moved = abs(latest.size - told.size) > max(0.5 * abs(told.size), 3 * told.size_std)
     return moved or (latest.size_std < told.size_std / 4 and told.size_std > 0.02 * abs(told.size))

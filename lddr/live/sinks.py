@@ -46,6 +46,7 @@ class Sink(ABC):
         """Send the pending lines."""
 
     def is_full(self) -> bool:
+        """Whether the stream must pause. Raises if the lines will never be taken."""
         return False
 
     def drain(self) -> None:  # noqa: B027 (only a broker has to confirm)

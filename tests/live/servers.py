@@ -85,10 +85,11 @@ class Client:
 
     def publish(self, *messages, retain=False):
         """(topic, payload) pairs. Returns once the broker has them all."""
-        wait_until(self.paho.is_connected)
+        confirmed = []
+        self.paho.on_publish = lambda *_: confirmed.append(True)
         for topic, payload in messages:
-            last = self.paho.publish(topic, json.dumps(payload) if isinstance(payload, dict) else payload, 1, retain)
-        last.wait_for_publish(PATIENCE)
+            self.paho.publish(topic, json.dumps(payload) if isinstance(payload, dict) else payload, 1, retain)
+        wait_until(lambda: len(confirmed) == len(messages))
 
     def on(self, topic):
         return [payload for heard, payload in self.heard if heard == topic]

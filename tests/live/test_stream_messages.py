@@ -114,7 +114,7 @@ def test_tags_stamped_apart_or_on_change_give_the_rows_of_a_file(feed):
         table = lddr.read_table("input", resample="2", on_change="f*t")
     assert table["fout"].isna().sum() == 5
     assert_reconciles(io.StringIO(out), table)
-    assert "Gather them with --resample" in feed(long.to_csv(index=False), *STREAM)[2]
+    assert "give --resample" in feed(long.to_csv(index=False), *STREAM)[2]
 
 
 def test_a_row_with_a_silent_sensor_comes_out_after_the_wait(pipe, start):

@@ -6,13 +6,18 @@ from urllib.parse import unquote
 
 import pandas as pd
 import pytest
-from live.rig import STREAM, TAGS, assert_reconciles, one_by_one, readings, wait_until
+from live.rig import PATIENCE, STREAM, TAGS, assert_reconciles, one_by_one, readings, wait_until
 from live.servers import make_certificate
 
 from lddr import OptionError
 from lddr.live.addresses import parse_address
 from lddr.live.mqtt.topics import topic_level
 from lddr.live.store import Store
+
+
+@pytest.fixture(autouse=True)
+def patient_parting(monkeypatch):
+    monkeypatch.setattr("lddr.live.mqtt.sink._PARTING_SECONDS", PATIENCE)
 
 
 def by_topic(table):
@@ -34,12 +39,11 @@ def test_it_waits_for_the_broker_and_outlasts_its_restart(broker, start, version
     plant.publish(*by_topic(table)[:100])
     broker.stop()
     stream.until_said("connection was lost")
-    broker.start()
-    plant.publish(*by_topic(table)[100:])
+    broker.start().client().publish(*by_topic(table)[100:])  # a client that is reconnecting would shuffle them
     stream.until(lambda: len(without_repeats(plant.on("lddr/estimates"))) == 120 and plant.on("lddr/events"))
     assert_reconciles(without_repeats(plant.on("lddr/estimates")), table)
 
-    plant.publish(("orders", {"acknowledge": plant.on("lddr/events")[0]["id"]}))
+    broker.client().publish(("orders", {"acknowledge": plant.on("lddr/events")[0]["id"]}))
     stream.until(lambda: plant.on("lddr/events")[-1]["event"] == "acknowledged")
     assert stream.stop() == 0
     assert "unknown tag" not in stream.log() and "malformed" not in stream.log()  # it did not hear itself
@@ -83,10 +87,29 @@ def test_rows_for_a_broker_that_is_down_wait_in_the_checkpoint(broker, feed, mon
         patch.setattr("lddr.live.mqtt.sink._PARTING_SECONDS", 0)
         assert "not confirmed 20 lines. They wait" in feed(readings()[:20].to_csv(), *command)[2]
     broker.start()
-    monkeypatch.setattr("lddr.live.mqtt.sink._PARTING_SECONDS", 100)
     feed(readings().to_csv(), *command)
     wait_until(lambda: len(listener.heard) >= 30)
     assert_reconciles(listener.on("lddr/estimates"), readings())
+
+
+def test_rows_that_the_broker_refuses_are_kept_for_the_next_run(broker, feed):
+    Path("rights").write_text("topic readwrite allowed/#\n")
+    listener = broker.start("allow_anonymous true", f"acl_file {Path('rights').resolve()}").client("allowed/#")
+    code, _, err = feed(readings().to_csv(), *STREAM, "-o", f"{broker.url}/forbidden", "--checkpoint", "state")
+    assert code == 2 and "refused a message (not authorized)" in err
+    feed(readings().to_csv(), *STREAM, "-o", f"{broker.url}/allowed", "--checkpoint", "state")
+    wait_until(lambda: len(listener.heard) >= 30)
+    assert_reconciles(listener.on("allowed/estimates"), readings())
+
+
+def test_a_retained_command_is_not_obeyed(broker, pipe, start):
+    operator = broker.start().client()
+    operator.publish(("orders", "out-of-service h"), retain=True)
+    stream = start(*STREAM, "--commands", f"{broker.url}/orders")
+    stream.until_said("Listening to")
+    operator.publish(("orders", "out-of-service fout"))
+    stream.until_said("fout is out of service")
+    assert stream.log().count("is out of service") == 1
 
 
 def test_bare_values_are_stamped_on_arrival_and_names_stay_text(broker, start):

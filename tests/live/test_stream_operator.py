@@ -44,7 +44,7 @@ def test_a_fault_is_revised_only_when_there_is_news():
         (replace(leak, kind="bias", location="fin", size=-1, alternatives=(("leak", "tank"),)), []),
         (sure, ["revised"]),
         (replace(sure, size_std=0.04), ["revised"]),
-        (replace(sure, size=1.3, size_std=0.04), ["revised"]),
+        (replace(sure, size=1.6, size_std=0.04), ["revised"]),
         (replace(sure, kind="stuck", location="h"), ["revised"]),
         (replace(sure, end=9), ["ended"]),
     ]

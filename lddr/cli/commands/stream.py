@@ -28,7 +28,7 @@ Texts = list[str] | None
 
 def run(
     model: Annotated[
-        Text, typer.Argument(metavar="[MODEL]", help="A model file or a built-in plant. With none, only prefilter.")
+        Text, typer.Argument(metavar="MODEL", help="A model file or a built-in plant. With none, only prefilter.")
     ] = None,
     source: Annotated[
         str, _flag("--from", "SOURCE", "- for standard input, mqtt[s]://[USER@]HOST/FILTER or opc.tcp://[USER@]HOST.")

@@ -95,8 +95,11 @@ class MqttSink(Sink):
     def _confirmed(self, client: Any, _: Any, number: int, reason: Any, properties: Any) -> None:
         """A broker confirms in the order of publishing."""
         if reason.is_failure:
-            self.tally.tell_once(f"Warning: {self.link.address}: the broker drops what is published ({reason}).")
-        self._arrived += 1
+            self.link.refuse(
+                f"the broker refused a message ({str(reason).lower()}). Check this user's rights to the topic."
+            )
+        if not self._refusal:
+            self._arrived += 1
 
     def _forget_arrived(self) -> None:
         while self._lines and self._lines[0][1] <= self._arrived:

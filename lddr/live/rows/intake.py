@@ -114,7 +114,7 @@ class Intake:
         if silent := [repr(tag) for at, tag in sensors.tags.items() if at not in known and at not in sensors.ignored]:
             self.tally.tell(f"Warning: no reading so far of {listing(silent)}. Check the tags.")
         if 2 * self._readings < self._rows * len(self.gatherer.seen) and not self.timeline.step:
-            self.tally.tell("Warning: the tags are stamped at different moments. Gather them with --resample STEP.")
+            self.tally.tell("Warning: most rows are half empty. If tags are stamped apart, give --resample STEP.")
         if self.timeline.kind == "number" and self.gatherer.closed > 1e11 and self.timeline.time_unit != "ms":
             self.tally.tell("Warning: the times look like milliseconds since 1970. If so, give --time-format unix-ms.")
 
