@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lddr.analysis.comparison import Comparison, Trial, score_trials
+from lddr.analysis.comparison import MEASURES, Comparison
 from lddr.analysis.record import Record, as_record
+from lddr.analysis.scoreboard import READINGS, Scoreboard, Trial, ranked_by
 from lddr.api.clock import Clock
 from lddr.api.columns import indexed_by_time, readings_of
 from lddr.api.pipeline import Pipeline
@@ -76,7 +77,7 @@ def compare(
             failures[label] = str(error) if isinstance(error, LddrError) else f"{type(error).__name__}: {error}"
     if not trials:
         raise OptionError(" ".join(["No method ran.", *(f"{label}: {why}" for label, why in failures.items())]))
-    comparison = score_trials(record, trials, hidden, true_values, failures, notes)
+    comparison = _ranked(Scoreboard(record, trials), hidden, true_values, failures, notes)
     for note in comparison.warnings:
         warnings.warn(note, LddrWarning, stacklevel=2)
     return comparison
@@ -121,6 +122,28 @@ def _try(model: Model, table: pd.DataFrame, hidden: Bools, choice: _Choice) -> T
     parts = ("estimates", "std", "tests", "readings")
     whole: dict[str, Any] = {name: pd.concat([getattr(first, name), getattr(rest, name)]) for name in parts}
     return Trial(replace(rest, **whole), guesses, seconds)
+
+
+def _ranked(
+    board: Scoreboard, hidden: Bools, truth: pd.DataFrame | None, failures: dict[str, str], notes: list[str]
+) -> Comparison:
+    table, errors, removed = board.without_truth(hidden), None, None
+    if truth is not None:
+        scores, errors, removed = board.with_truth(truth)
+        table = table.join(scores)
+    order = list(table.drop(READINGS).sort_values(ranked_by(table), kind="stable").index)
+    table = table.loc[[*order, READINGS], [name for name in MEASURES if name in table]].rename_axis("method")
+    if errors is not None and removed is not None:
+        errors, removed = errors.loc[table.index], removed.loc[order]
+
+    results = {label: board.trials[label].result for label in order}
+    givers: dict[str, list[str]] = {}  # each warning is given once, with the methods that gave it
+    for label, result in results.items():
+        for note in result.warnings:
+            givers.setdefault(note, []).append(label)
+    notes = [*notes, *(f"{', '.join(labels)}: {note}" for note, labels in givers.items())]
+    notes += [f"{label} failed: {why}" for label, why in failures.items()]
+    return Comparison(table, errors, removed, results, failures, truth, notes, board.record.model)
 
 
 def _aligned(truth: pd.DataFrame, record: Record, notes: list[str]) -> pd.DataFrame:

@@ -2,32 +2,17 @@
 
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from lddr.analysis.adjustments import Adjustments
-from lddr.analysis.record import Record
-from lddr.analysis.scores import (
-    coverage,
-    imbalance_of_noise,
-    imbalances,
-    noise_removed,
-    rms,
-    sensor_noise,
-    typical_size,
-)
+from lddr.analysis.scoreboard import READINGS, ranked_by
 from lddr.analysis.text import aligned
 from lddr.api.result import Result
-from lddr.arrays import Bools
 from lddr.faults.quantities import counted, number
 from lddr.model.plant import Model
 
-READINGS = "readings"  # the label of the raw readings, which are scored as a method is
-_WARM_UP = 10  # rows that are not scored, where a record has at least five times as many
-_WHITE = 0.01  # the least p-value of a white residual
 _MOST_PRINTED = 30  # variables
 
 
@@ -50,12 +35,6 @@ MEASURES = {
     "faults": Measure("Faults", "{:.0f}", "how many the method named, if it looks for them."),
     "ms_a_row": Measure("ms a row", "{:.3f}", "processor time, without setting up."),
 }
-
-
-class Trial(NamedTuple):
-    result: Result
-    guesses: pd.DataFrame  # the estimates of a run from which some readings were hidden
-    seconds: float  # a row
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -100,7 +79,7 @@ class Comparison:
 
     def _subject(self) -> str:
         rows = len(next(iter(self.results.values())).estimates)
-        ranking = MEASURES[_ranked_by(self.table)].heading.lower()
+        ranking = MEASURES[ranked_by(self.table)].heading.lower()
         size = f"{counted(len(self.results), 'method')} on {counted(rows, 'row')}"
         return f"{self.model.name or self.model.source}: {size}, best first by {ranking}"
 
@@ -129,74 +108,6 @@ class Comparison:
             title: [["Variable", *table], *([str(at), *(_cell(x, style) for x in row)] for at, row in table.iterrows())]
             for title, (table, style) in tables.items()
         }
-
-
-def score_trials(
-    record: Record,
-    trials: Mapping[str, Trial],
-    hidden: Bools,
-    truth: pd.DataFrame | None,
-    failures: dict[str, str],
-    notes: list[str],
-) -> Comparison:
-    rows = slice(_WARM_UP if len(record.times) >= 5 * _WARM_UP else 0, None)
-    model, times, noise = record.model, record.times[rows], sensor_noise(record)
-    readings = pd.DataFrame(record.readings, record.index, model.names).iloc[rows]
-    estimates = {label: trial.result.estimates.iloc[rows] for label, trial in trials.items()} | {READINGS: readings}
-    filled = readings
-    for values in estimates.values():
-        filled = filled.fillna(values)
-    usual = imbalance_of_noise(model, times, filled.to_numpy(), noise)
-
-    scores: dict[str, dict[str, float]] = {}
-    for label, values in estimates.items():
-        scores[label] = {"imbalance": (rms(imbalances(model, times, values.to_numpy())) / usual).mean()}
-        scores[label]["blank"] = 100 * values.isna().to_numpy()[:, filled.notna().any()].mean()
-    for label, trial in trials.items():
-        # A method that cannot infer a hidden reading is taken to hold its last estimate.
-        misses = (trial.guesses.ffill().iloc[rows] - readings).where(hidden[rows]) / noise
-        scores[label] |= {"held_out": typical_size(misses), "ms_a_row": 1e3 * trial.seconds} | _diagnostics(
-            trial.result
-        )
-
-    true = pd.DataFrame(index=readings.index) if truth is None else truth.iloc[rows].dropna(axis=1, how="all")
-    errors = pd.DataFrame({label: rms(values[true.columns] - true) for label, values in estimates.items()}).T
-    removed = pd.DataFrame({label: noise_removed(estimates[label], readings, true) for label in trials}).T
-    removed = removed[true.columns].dropna(axis=1, how="all")
-    for label, values in estimates.items():
-        scores[label]["error"] = typical_size((values - true) / noise)
-    for label, trial in trials.items():
-        covered = coverage(estimates[label] - true, trial.result.std.iloc[rows])
-        scores[label] |= {"noise_removed": removed.loc[label].mean(), "coverage": covered}
-
-    names = [name for name in MEASURES if truth is not None or name not in ("noise_removed", "error", "coverage")]
-    table = pd.DataFrame.from_dict(scores, orient="index").reindex(columns=names).rename_axis("method")
-    order = list(table.drop(READINGS).sort_values(_ranked_by(table), kind="stable").index)
-    by_variable = (None, None) if truth is None else (errors.loc[[*order, READINGS]], removed.loc[order])
-    results = {label: trials[label].result for label in order}
-    notes = [*notes, *_shared_notes(results), *(f"{label} failed: {why}" for label, why in failures.items())]
-    return Comparison(table.loc[[*order, READINGS]], *by_variable, results, failures, truth, notes, model)
-
-
-def _diagnostics(result: Result) -> dict[str, float]:
-    adjustments = Adjustments()
-    adjustments.add(result)
-    p = adjustments.table()["Ljung-Box p"].dropna()
-    is_tested = "limit" in result.tests.columns.get_level_values(0) or result.faults
-    return {"white": 100 * (p >= _WHITE).mean(), "faults": len(result.faults) if is_tested else math.nan}
-
-
-def _ranked_by(table: pd.DataFrame) -> str:
-    return "error" if "error" in table and table["error"].notna().any() else "held_out"
-
-
-def _shared_notes(results: Mapping[str, Result]) -> list[str]:
-    """Each warning once, with the methods that gave it."""
-    givers: dict[str, list[str]] = {}
-    for label, result in results.items():
-        for note in result.warnings:
-            givers.setdefault(note, []).append(label)
-    return [f"{', '.join(labels)}: {note}" for note, labels in givers.items()]
 
 
 def _cell(value: float, style: str) -> str:

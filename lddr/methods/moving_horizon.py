@@ -1,5 +1,6 @@
 """What the NDDR methods share: slide the window, solve it, report its newest row."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,7 +20,7 @@ LONGEST_HORIZON = 1000
 class MovingHorizon(Engine):
     """The window holds the newest row and `horizon` earlier ones. A method overrides `solve`."""
 
-    test_columns = (("global", "chi2"), ("global", "dof"), ("solver", "failed"))
+    test_columns: Sequence[tuple[str, str]] = (("global", "chi2"), ("global", "dof"), ("solver", "failed"))
 
     def __init__(self, model: Model, horizon: int, slopes: int = 0, always_estimate_noise: bool = False) -> None:
         super().__init__(model)

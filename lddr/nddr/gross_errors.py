@@ -40,7 +40,7 @@ class GrossErrors:
         self.set_aside[-1] = np.where(is_suspect, window.readings[-1], np.nan)
         self.set_aside[:, is_cleared], self.run[is_cleared] = np.nan, 0
         self.run += is_suspect
-        for i in np.flatnonzero(is_suspect & (self.run > self.longest_run)):
+        for i in np.flatnonzero(is_suspect & (self.run > self.longest_run)).tolist():
             is_suspect[i] = not self._restore(window, i, predicted[i])
         window.readings[-1, is_suspect] = predicted[is_suspect]
         return is_suspect
