@@ -24,9 +24,11 @@ for count in (rows // 10, rows):
     for suffix in ("csv", "parquet"):
         write_table(readings[:count], f"{count}.{suffix}")
 """
-PANDAS_COPY = (
-    "import sys, pandas; t = pandas.read_csv(sys.argv[1], index_col=0) / 3; t.join(t, rsuffix='_std').to_csv('o.csv')"
-)
+PANDAS_COPY = """
+import sys, pandas
+table = pandas.read_csv(sys.argv[1], index_col=0) / 3  # as many digits as an estimate has
+pandas.concat([table, table], axis=1).to_csv("o.csv")
+"""
 
 
 def measure(folder: Path, *arguments: str, repeats: int = 1) -> tuple[float, float]:

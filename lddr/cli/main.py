@@ -1,5 +1,6 @@
 """The `lddr` command: exit 0 when the job ran, 2 on bad input."""
 
+import io
 import os
 import pkgutil
 import sys
@@ -50,6 +51,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a ± or a tag must not stop a job where the locale is ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", LddrWarning)
         warnings.showwarning = _show_warning

@@ -49,6 +49,13 @@ def test_faults_reach_the_summary_the_events_and_the_report(cli, folder):
     assert cli("reconcile", "split.toml", "data.csv", *SNAPSHOT, "--fail-on-fault")[0] == 1
 
 
+def test_the_summary_survives_an_ascii_locale(cli, monkeypatch):
+    screen = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", screen)
+    assert cli("reconcile", "split.toml", "data.csv", *SNAPSHOT)[0] == 0
+    assert b"1 fault found" in screen.buffer.getvalue()
+
+
 def test_a_sensor_out_of_service_is_inferred(cli):
     flags = ("--out-of-service", "f1", "--fail-on-fault", "--events", "e.csv")
     assert cli("reconcile", "split.toml", "data.csv", *SNAPSHOT, "-o", "out.csv", *flags)[0] == 0
