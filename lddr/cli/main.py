@@ -1,5 +1,7 @@
 """The `lddr` command: exit 0 when the job ran, 2 on bad input."""
 
+import atexit
+import gc
 import io
 import os
 import pkgutil
@@ -50,7 +52,15 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _collect_garbage_seldom() -> None:
+    """Searching the libraries' objects, as they load and again at exit, takes a third of a small job's time."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # this process is the command's own
+        _collect_garbage_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a ± or a tag must not stop a job where the locale is ASCII
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
