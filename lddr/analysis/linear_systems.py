@@ -87,7 +87,7 @@ class Assessment:
             fast = constants <= finite[gaps.argmax()]
             lines.append(
                 f"Reduction: the modes of {self._named(fast)} are {gaps.max():.0f} times as fast as those of "
-                f"{self._named(~fast)}. Remove the first as fast, or the second as slow."
+                f"{self._named(~fast)}. Lump or remove the fast ones, or hold the slow ones still."
             )
         return lines
 
