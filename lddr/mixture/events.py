@@ -14,7 +14,8 @@ from lddr.compiled import inner_kernel
 from lddr.mixture.layout import Layout, Work
 from lddr.mixture.vectors import add, copy_matrix, dot, fill
 
-_JOINT_JUMP = math.log(0.03)  # inputs tend to move together, so one jump makes others likely
+# Inputs tend to move together and sensors to glitch together, so one such event makes others likely.
+_JOINT_JUMP, _JOINT_OUTLIER = math.log(0.02), math.log(0.1)
 
 
 class Events(NamedTuple):
@@ -60,18 +61,22 @@ def weigh(line: Floats, innovations: Floats, readings: int, usual: float) -> tup
 @inner_kernel
 def explain(layout: Layout, work: Work, events: Events, upsets: bool) -> float:
     """Add the likeliest event to the branch for as long as that makes it likelier. Returns the gain in log-odds."""
-    total, innovations = 0.0, work.branch[-1]
+    total, innovations, outliers = 0.0, work.branch[-1], events.taken[layout.errors :]
     while dot(innovations, innovations, layout.state) > 4:
         best, best_odds, best_variance = -1, 0.0, 0.0
         jumped = dot(events.taken, events.taken, layout.timings) > 0
+        glitched = dot(outliers, outliers, len(outliers)) > 0
         for shock in range(layout.shocks):
             prior = events.log_prior[shock]
             is_allowed = upsets or not layout.leaks <= shock < layout.errors
             if prior > -math.inf and is_allowed and not events.taken[shock]:
                 ratio, variance, _ = weigh(work.branch[shock], innovations, layout.state, events.variance[shock])
-                odds = ratio + (max(prior, _JOINT_JUMP) if jumped and shock < layout.timings else prior)
-                if odds > best_odds:
-                    best, best_odds, best_variance = shock, odds, variance
+                if jumped and shock < layout.timings:
+                    prior = max(prior, _JOINT_JUMP)
+                elif glitched and shock >= layout.errors:
+                    prior = max(prior, _JOINT_OUTLIER)
+                if ratio + prior > best_odds:
+                    best, best_odds, best_variance = shock, ratio + prior, variance
         if best < 0:
             break
         total += best_odds + take(layout, work, events, best, best_variance)

@@ -13,6 +13,7 @@ from lddr.mixture.watch import Watch
 _TESTS_A_SUSPECT = 1  # independent tests a row, to which all of a suspect's onsets amount
 _RESIZE = 15.0  # z² at which a known fault's size is corrected; being wrong raises no alarm
 _VAGUE = 4.0  # least sizes: a suspect whose size is known no better than this has its z² halved
+_RECENT, _OVERWHELMING = 0.6, 3.0  # shares of the best z², and of the limit
 _PLAUSIBLE = 5.0  # log-likelihood behind the leader, for an alternative
 _BEATEN = 12.0  # and for a rival to be given up
 _MOVING = 0.15  # what likelihood counts for once a size moves, which every rival describes only roughly
@@ -94,7 +95,7 @@ class Rivals:
         merit = z2.max(axis=0) + np.where(is_known, _KNOWN, self._favour(watch, view, z2))
         merit = np.where(is_clear | (credible > 0.4 * credible.max()), np.round(merit, 4), -np.inf)
         suspect = int(merit.argmax())
-        if not is_clear[suspect] or watch.bank.ages[watch.bank.likeliest_onset(z2[:, suspect])] < LONGEST_SPIKE:
+        if not is_clear[suspect] or self._may_be_spikes(watch, z2, suspect):
             return
         if is_known[suspect] or not lasts[suspect]:
             slot = int(np.argmax(watch.faults == shocks[suspect])) if is_known[suspect] else None
@@ -107,6 +108,12 @@ class Rivals:
         elif watch is self.leader:
             watch.bank.clear()
             self.unexplained = True
+
+    def _may_be_spikes(self, watch: Watch, z2: Floats, suspect: int) -> bool:
+        """The suspect is young, or the last few rows alone hold most of a case that is not overwhelming."""
+        is_young, best = watch.bank.ages < LONGEST_SPIKE, z2[:, suspect].max()
+        is_recent = z2[is_young].max(initial=0) > _RECENT * best and best < _OVERWHELMING * self.limit
+        return bool(is_young[watch.bank.likeliest_onset(z2[:, suspect])] or is_recent)
 
     def _favour(self, watch: Watch, view: View, z2: Floats) -> Floats:
         """By suspect: what the sensors' own behaviour, and common sense, add to its z²."""

@@ -11,7 +11,7 @@ _MEMORY = 0.999  # of the counts, a row
 # Each rate starts from one event in so many readings.
 _READINGS_A_SPIKE, _READINGS_A_STEP = 100, 1000
 _FIRST_SPIKES = 10  # lone spikes that the share of patches starts from
-_MISSED = 2.0  # spikes for each one that is large enough to be counted
+_MISSED = 1.3  # spikes for each one that is large enough to be counted
 
 
 class Spikes:
@@ -33,6 +33,7 @@ class Spikes:
         is_far = (readings - self.trusted) ** 2 > self.limit
         is_step = is_far & (self.run >= LONGEST_SPIKE) & ((squares <= limit) | (self.run > LONGEST_SPIKE))
         is_spike, passed = is_far & ~is_step, self.run * (is_read & ~is_far)
+        np.minimum(self.usual, self.limit / _SPIKE**2, self.usual, where=passed > 0)  # that was not the plant moving
         counts = (self.readings, is_read), (self.steps, is_step), (self.patches, passed > 0), (self.spikes, passed)
         for count, new in counts:
             count[:] = _MEMORY * count + new
@@ -44,7 +45,7 @@ class Spikes:
         """By sensor, for the latest row: the whole plant's rate, or that at which its patches go on."""
         patches, spikes = self.patches.sum(), self.spikes.sum()
         first = _MISSED * max((1 + patches) / (_READINGS_A_SPIKE + self.readings.sum()), 0.3 / _READINGS_A_SPIKE)
-        return np.where(self.run > 1, max(first, (spikes - patches) / (_FIRST_SPIKES + spikes)), first)
+        return np.where(self.run > 1, max(first, (spikes - patches - 1) / (_FIRST_SPIKES + spikes)), first)
 
     def step_chances(self) -> Floats:
         return (1 + self.steps) / (_READINGS_A_STEP + self.readings)

@@ -15,13 +15,14 @@ from lddr.mixture.transition import LONGEST_TREND
 
 # Every probability is for one row, and every size is in the variable's scale, which is its sigma if it has one.
 STILL, RAMP, WAVE, CURVING, ROUGH = range(5)
-_DRIFT = 0.005  # of the value, in any mode
+# An input's value drifts in any mode. That stands in for the stories that find no place, so it grows with the inputs.
+_DRIFT_AN_INPUT, _MOST_DRIFT = 0.003, 0.015
 _BENDS = np.array([0.0, 0.002, 0.018, 0.12, 0.0])  # of the slope, by mode; a mode with none has no slope
 _SWITCHES = np.array(  # from the row's mode to the column's
     [
         [0, 1e-3, 3e-3, 3e-4, 3e-5],
         [5e-3, 0, 5e-3, 2e-3, 0],
-        [2e-3, 2e-3, 0, 2e-3, 0],
+        [4e-3, 2e-3, 0, 2e-3, 0],
         [0, 2e-3, 8e-3, 0, 5e-4],
         [1e-2, 0, 0, 3e-3, 0],
     ]
@@ -29,8 +30,8 @@ _SWITCHES = np.array(  # from the row's mode to the column's
 _KICKS = np.zeros((5, 5))  # to the slope, with a switch
 _KICKS[STILL, [RAMP, WAVE, CURVING]], _KICKS[[RAMP, WAVE, ROUGH], CURVING] = (0.3, 0.07, 0.3), (0.2, 0.2, 1.0)
 _LEAST_ROUGHNESS = 0.5
-_JUMP_SIZE, _OUTLIER_SIZE = 10.0, 6.0
-_CURVES_AFTER_JUMP, _SLOPE_AFTER_JUMP = 0.3, 0.05
+_JUMP_SIZE, _OUTLIER_SIZE = 15.0, 6.0
+_CURVES_AFTER_JUMP, _SLOPE_AFTER_JUMP = 0.3, 0.02
 _UPSET, _UPSET_SIZE = 1e-5, 5.0
 _SWITCHING_AT_ONCE = 5  # inputs; more take turns, lest the first few fill the pool
 _START = 20.0
@@ -137,7 +138,9 @@ class Tracker:
     def _motion(self, row: Row, number: int, unrest: Floats, drifts: Floats) -> Motion:
         squares, rows = row.scale[self.layout.inputs] ** 2, row.duration / row.pace
         trend = min(rows, LONGEST_TREND)
-        moves = np.outer(_DRIFT**2 * rows + _BENDS**2 * trend**3 / 3, squares)
+        moves = np.outer(
+            min(_DRIFT_AN_INPUT * len(squares), _MOST_DRIFT) ** 2 * rows + _BENDS**2 * trend**3 / 3, squares
+        )
         moves[ROUGH] = rows * np.maximum(_LEAST_ROUGHNESS**2 * squares, unrest[self.layout.inputs])
         bends = np.outer(_BENDS**2 * max(trend, 1e-9) / row.pace**2, squares)
         # A record may begin in the middle of a move.
