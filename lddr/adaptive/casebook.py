@@ -42,6 +42,8 @@ class Casebook:
         finding = self.inquiry.look_into(checks, onset, needed, self.cases)
         if finding is None:
             return False
+        if self._second_thoughts(finding.checks):
+            return True
         best = finding.suspects[0]
         if finding.frozen is not None:
             self.declare_stuck(finding.frozen)
@@ -123,10 +125,23 @@ class Casebook:
         self.count, self.cases = book["count"], [Case(**fields) for fields in book["cases"]]
         self.ended = [case for case in self.cases if case.id in book["ended"]]
 
+    def _second_thoughts(self, checks: list[int]) -> bool:
+        """Whether a young case nearby is renamed on review. The alarm was then that case's own."""
+        young = [case for case in self.active if case.since_row == case.start_row and case.review_row != NEVER]
+        for case in [case for case in young if set(checks) & set(self.checks.holding(case.channel))]:
+            channel, everyone = (
+                case.channel,
+                self.inquiry.review(case, [other for other in self.cases if other is not case]),
+            )
+            if everyone and all(suspect.channel != channel for suspect in shortlist(everyone)):
+                self._review(case)
+                return True
+        return False
+
     def _take_up(self, best: Suspect, checks: list[int], suspects: Sequence[Suspect]) -> Case:
         case = self._case_on(best.channel)
         if case:
-            self._resize(case, best)
+            (self._resize if self.checks.shows_lastingly[best.channel] else self._jump_again)(case, best)
             return case
         case = self._new_case(self._kind(best.channel), best.channel, checks, best.onset)
         case.row_std = best.std * math.sqrt(min(self.row - best.onset + 1, HISTORY_ROWS))
@@ -167,15 +182,16 @@ class Casebook:
         case.changed_row, case.changed = case.since_row, self._time_of(case.since_row)
         case.changes, case.former_size = case.changes + 1, case.size
         case.course.append((case.changed, case.size))
-        if self.checks.shows_lastingly[case.channel]:
-            self._set_size(case, case.size + change.size, change.std)
-            remedies.set_drift(self.stages, case, max(4 * drift, change.size**2 / max(rows, 1)))
-            case.review_row = self.row
-        elif abs(case.size + change.size) < max(3 * math.hypot(case.std, change.std), 0.2 * abs(case.size)):
-            self._end(case, case.changed_row, case.changed)
-        else:
-            self._set_size(case, case.size + change.size, math.hypot(case.std, change.std))
-            case.review_row = NEVER
+        self._set_size(case, case.size + change.size, change.std)
+        remedies.set_drift(self.stages, case, max(4 * drift, change.size**2 / max(rows, 1)))
+        case.review_row = self.row
+
+    def _jump_again(self, case: Case, jump: Suspect) -> None:
+        """A level's second jump ends its bias. Unless it lands back on the truth, it starts another."""
+        size, std = case.size + jump.size, math.hypot(case.std, jump.std)
+        self._end(case, jump.onset, self._time_of(jump.onset))
+        if abs(size) > max(3 * std, 0.2 * abs(case.size)):
+            self._set_size(self._new_case("bias", case.channel, case.checks, jump.onset), size, std)
 
     def _review(self, case: Case) -> None:
         self._refresh(case)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.adaptive.evidence import Window
-from lddr.arrays import Floats
+from lddr.arrays import Floats, Ints
 
 _LEAST_ROWS = 6
 _GROUP = 4  # rows that are averaged, so that a level's noise does not pass for its motion
@@ -52,6 +52,18 @@ def step_in_reading(window: Window, channel: int, onset: int, after: int = 24) -
         if fits:
             break
     return step
+
+
+def abruptness(window: Window, channel: int, onsets: Ints) -> Floats:
+    """For each onset, the χ² of a step in a few readings that otherwise lie on a line."""
+    place = window.place[channel]
+    offsets = np.arange(-_LEAST_ROWS, _LEAST_ROWS) + 0.5
+    contrast = np.sign(offsets) - offsets * np.abs(offsets).sum() / (offsets @ offsets)
+    rows = np.clip(onsets[:, None] - window.rows[0] + np.arange(-_LEAST_ROWS, _LEAST_ROWS), 0, len(window.rows) - 1)
+    noise = window.variances[:, place].min()
+    return (
+        (window.values[rows, place] @ contrast) ** 2 / (contrast @ contrast * noise) if noise else np.zeros(len(onsets))
+    )
 
 
 class Drain:

@@ -7,6 +7,7 @@ from lddr.adaptive import motion
 from lddr.adaptive.blocks import Blocks
 from lddr.adaptive.gaussian import condition, settle, variance_of
 from lddr.adaptive.prediction import UNKNOWN, reading_variance, views
+from lddr.adaptive.sensors import LONG_ABSENCE
 from lddr.arrays import Records
 from lddr.compiled import lean_kernel
 
@@ -46,7 +47,14 @@ def correct(layout: Blocks, block: Any, sensors: Records, channels: Records, clo
     for i in range(len(slots)):
         if slots[i].channel >= 0:
             covariance[i * (width + 1)] = max(covariance[i * (width + 1)], 0.0)
-            _conclude(slots[i], channels[slots[i].channel], mean[i], covariance[i * (width + 1)], mean[slots[i].level])
+            _conclude(
+                slots[i],
+                sensors[slots[i].channel].absent,
+                channels[slots[i].channel],
+                mean[i],
+                covariance[i * (width + 1)],
+                mean[slots[i].level],
+            )
 
 
 @lean_kernel
@@ -74,14 +82,15 @@ def _balance(layout: Blocks, slots: Records, equation: Any, channels: Records, c
 
 
 @lean_kernel
-def _conclude(slot: Any, channel: Any, estimate: float, variance: float, level: float) -> None:
+def _conclude(slot: Any, absent: int, channel: Any, estimate: float, variance: float, level: float) -> None:
     """Learn from what the row did to a slot, and let it speak for its variable if it knows best."""
     learned = slot.prior_variance - variance
     gain = learned / slot.prior_variance if learned > 0 else 0.0
     if slot.is_known and gain > 1e-9 and not (slot.is_level and channel.noise > 0):
         slot.correction = (estimate - slot.prior) / math.sqrt(learned)
-        slot.correction_variance = slot.prior_variance / gain
-        motion.adapt_bandwidth(slot, gain)
+        slot.correction_variance = min(slot.prior_variance / gain, 30 * (slot.prior_variance + slot.scale))
+        if channel.is_read or absent > LONG_ABSENCE or not channel.noise > 0:
+            motion.adapt_bandwidth(slot, gain)
     if slot.level >= 0 and channel.is_read:
         motion.learn_slope(slot, level, channel.value)
     slot.is_known |= channel.is_read or variance < 1e-4 * UNKNOWN * slot.scale

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lddr.adaptive.blocks import outflows
-from lddr.adaptive.circumstances import Drain, step_in_reading
+from lddr.adaptive.circumstances import Drain, abruptness, step_in_reading
 from lddr.adaptive.evidence import Window
 from lddr.adaptive.stages import Stages
 from lddr.model.elimination import sparse_rows
@@ -15,6 +15,7 @@ _MARGIN = 9.0  # χ² behind the best, within which a fault is an alternative: o
 _MODEL_ERROR = 0.02  # share of a large χ² that a fault's imperfect shape may account for
 _MOST_HINT = 8.0  # χ² that unproven circumstances may add or take away
 _MOST_SUPPORT = 30.0  # χ² that circumstances may add to a level's jump
+_LEAST_JUMP = 3.0  # χ² that the balances must give to that themselves
 _ONSET_REACH = 8  # rows around a guess, each of which is tried
 
 
@@ -73,14 +74,17 @@ class Diagnostician:
         """Jumps of levels, which a balance shows once."""
         levels = [channel for channel in channels if not self.checks.shows_lastingly[channel]]
         onsets = self._onsets_near(window, onset, far=False)
-        onsets = onsets[onsets >= max(window.rows[0] + 1, _ONSET_REACH)]
+        onsets = onsets[(onsets >= max(window.rows[0] + 1, _ONSET_REACH)) & (onsets <= window.rows[-1] - 4)]
         if not levels or not len(onsets):
             return []
         fit = window.fit(np.repeat(levels, len(onsets)), np.tile(onsets, len(levels)))
         suspects = []
         for number, level in enumerate(levels):
-            at = number * len(onsets) + int(np.argmax(fit.evidence.reshape(len(levels), -1)[number]))
-            if fit.evidence[at] > 4:
+            evidence = fit.evidence.reshape(len(levels), -1)[number]
+            if evidence.max() < _LEAST_JUMP:
+                continue
+            at = number * len(onsets) + int(np.argmax(evidence + abruptness(window, level, onsets)))
+            if fit.evidence[at] > _LEAST_JUMP:
                 found = (float(numbers[at]) for numbers in (fit.size, fit.std, fit.evidence))
                 suspects.append(self._supported(window, Suspect(level, int(onsets[at % len(onsets)]), *found)))
         return suspects

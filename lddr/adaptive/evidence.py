@@ -14,6 +14,7 @@ from lddr.adaptive.records import HISTORY_ROWS, NEVER
 from lddr.adaptive.stages import Stages
 from lddr.arrays import Floats, Ints
 
+_PATCH_ROWS = 5
 _UNCONNECTED = 1e12  # times the variance of a residual that spans a gap
 
 
@@ -52,6 +53,7 @@ class Window:
         self.values[:, : len(variables)], self.variances[:, : len(variables)] = past["value"], past["variance"]
         self.variances *= own["worst_closure"]
         self.is_read = past["value"] == past["reading"]
+        self.is_withheld = ~self.is_read & ~np.isnan(past["reading"])
         slack = np.zeros(self.values.shape)
         slack[:, : len(variables)] = past["slack"]
 
@@ -63,7 +65,14 @@ class Window:
         unconnected = np.outer(np.r_[True, stamps["after_gap"][1:]], storage.any(axis=1))
         correlation = self._dense(stages.correlation, self.channels.tolist())
         self._root = self._factor(correlation, interval * integrated * np.sqrt(slack)[:, None, :], unconnected)
-        self._allow_for([each for each in known if each.channel in self.place and each.until > self.rows[0]])
+        known = [each for each in known if each.channel in self.place and each.until > self.rows[0]]
+        self._allow_for(known)
+        # For the circumstances of another fault, a biased sensor counts only as corrected.
+        for each in known:
+            if each.channel < len(plant.sensors):
+                during = (self.rows >= each.first) & (self.rows < each.until), self.place[each.channel]
+                self.is_read[during] &= each.std < np.inf
+                self.values[during] -= each.size
 
     def fit(self, channels: Sequence[int] | Ints, onsets: Sequence[int] | Ints | int) -> Fit:
         """Try an offset of each channel from its onset to the present."""
@@ -80,6 +89,15 @@ class Window:
 
     def scores(self, fit: Fit) -> Floats:
         return self._residual @ fit.columns
+
+    def is_spread_out(self, channel: int, onset: int) -> bool:
+        """Whether the evidence of a lasting offset would survive the loss of its best few rows in a row."""
+        column = self.fit([channel], onset).columns[:, 0]
+        shares = (
+            (self._residual * column)[: self._now.shape[0] * self._now.shape[1]].reshape(len(self.rows), -1).sum(axis=1)
+        )
+        shares *= np.sign(shares.sum())
+        return bool(np.convolve(shares, np.ones(_PATCH_ROWS)).max() < 0.65 * shares.sum())
 
     def _dense(self, matrix: csr_array, rows: Sequence[int]) -> Floats:
         dense = np.zeros((len(rows), len(self.channels)))

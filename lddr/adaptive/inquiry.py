@@ -4,7 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from lddr.adaptive.case import Case
+from lddr.adaptive.credibility import is_spiky
 from lddr.adaptive.diagnosis import Diagnostician, Suspect, shortlist
 from lddr.adaptive.evidence import Known, Window
 from lddr.adaptive.sensors import repeat_surprise
@@ -30,7 +33,7 @@ class Inquiry:
     def __init__(self, stages: Stages, false_alarm_rate: float) -> None:
         self.stages, self.checks = stages, stages.checks
         self.diagnostician = Diagnostician(stages)
-        self.limit = 2 * math.log(max(len(stages.nodal.tests), 4) / false_alarm_rate)  # χ² that names a fault
+        self.limit = 2 * math.log(max(len(stages.nodal.tests), 4) / false_alarm_rate) + 0.8  # χ² that names a fault
 
     def look_into(self, alarmed: Sequence[int], onset: int, needed: float, cases: Sequence[Case]) -> Finding | None:
         checks = self._nearby(alarmed)
@@ -50,7 +53,7 @@ class Inquiry:
             replace(s, hint=_KNOWN_FAULT_BONUS + 9 - min(s.proof, 0)) if s.channel in known else s for s in everyone
         ]
         suspects = shortlist(everyone)
-        if self.diagnostician.is_within_rounding(suspects[0]):
+        if self.diagnostician.is_within_rounding(suspects[0]) or self._may_be_spikes(window, suspects[0]):
             return None
         if (frozen := self._frozen_sensor(suspects)) is not None:
             return Finding(checks, everyone, suspects, frozen=frozen)
@@ -100,7 +103,9 @@ class Inquiry:
         known = [each for case in cases for each in self._as_settled(case, first, onset)]
         window = Window(self.stages, checks, first, known)
         lasting = self.diagnostician.lasting_suspects(window, window.channels.tolist(), onset, find_onset=True)
-        return window, lasting + self.diagnostician.level_suspects(window, self.checks.channels_of(alarmed), onset)
+        jumps = self.diagnostician.level_suspects(window, self.checks.channels_of(alarmed), onset)
+        named = {case.channel: case.start_row for case in cases if case.is_active}
+        return window, lasting + [jump for jump in jumps if jump.onset > named.get(jump.channel, -9) + 2]
 
     def _as_settled(self, case: Case, first: int, onset: int) -> list[Known]:
         if not case.is_active or case.kind == "stuck":
@@ -125,6 +130,20 @@ class Inquiry:
         """A channel whose other checks are out of sight would pass for the twin of a leak."""
         whole = [suspect for suspect in suspects if set(checks).issuperset(self.checks.holding(suspect.channel))]
         return whole or list(suspects)
+
+    def _may_be_spikes(self, window: Window, suspect: Suspect) -> bool:
+        """Where spikes are common, a patch of them now and then gets past the prefilter."""
+        sensors, clock = self.stages.plant.sensors, self.stages.clock
+        near = [c for c in self.checks.channels_of(self.checks.holding(suspect.channel)) if c < len(sensors)]
+        if not any(is_spiky(sensors[c], clock) for c in near):
+            return False
+        if not self.checks.shows_lastingly[suspect.channel]:
+            around = np.abs(window.rows - suspect.onset + 2) <= 4
+            flows = [window.place[c] for c in near if c != suspect.channel and c in window.place]
+            is_obscured = window.is_withheld[around][:, flows].sum(axis=0).max(initial=0) >= 3
+            return bool(is_obscured or not suspect.is_abrupt) and suspect.evidence < 4 * self.limit
+        is_vouched_for = suspect.channel in near and sensors[suspect.channel]["stayed_out"]
+        return not is_vouched_for and not window.is_spread_out(suspect.channel, suspect.onset)
 
     def _is_stopped(self, channel: int, but: int = -1) -> bool:
         sensors = self.stages.plant.sensors

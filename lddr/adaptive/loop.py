@@ -9,7 +9,8 @@ from lddr.adaptive.correction import correct
 from lddr.adaptive.nodal import Nodal, follow_offset, run_tests
 from lddr.adaptive.prediction import forecast, predict
 from lddr.adaptive.records import HISTORY_ROWS, tick
-from lddr.adaptive.screening import put_back, screen, stand_in
+from lddr.adaptive.screening import UNSCREENED, put_back, screen, stand_in
+from lddr.adaptive.sensors import is_stopped
 from lddr.arrays import Floats, Ints, Records
 from lddr.compiled import lean_kernel
 
@@ -78,6 +79,8 @@ def _remember(plant: Plant, readings: Floats) -> None:
         entry.reading, entry.slack = readings[index], channel.slack
         entry.value = readings[index] if channel.is_read else channel.value + channel.offset
         entry.variance = channel.variance / channel.worst_closure
+        if plant.sensors[index].count <= UNSCREENED:  # it may be a spike
+            entry.variance *= 100
 
 
 @lean_kernel
@@ -108,7 +111,7 @@ def _wind_up(plant: Plant, nodal: Nodal) -> None:
     for index in range(len(plant.channels)):
         channel = plant.channels[index]
         channel.restarts, channel.upheaval = False, 0.0
-        if channel.test >= 0:
+        if channel.test >= 0 and not (index < len(plant.sensors) and is_stopped(plant.sensors[index])):
             follow_offset(channel, nodal, clock)
     for index in range(len(plant.sensors)):
         sensor = plant.sensors[index]
@@ -116,6 +119,8 @@ def _wind_up(plant: Plant, nodal: Nodal) -> None:
             put_back(index, sensor, plant.channels[index], plant.past, clock.row + 1)
             sensor.is_released = True
             sensor.moves += 1
+            if sensor.is_state and nodal.holder_starts[index] < nodal.holder_starts[index + 1]:
+                sensor.jump_row = sensor.run_row  # for a second look, should the first find too little
         if sensor.level_jump:
             _weigh_level_jump(index, sensor, nodal, clock)
         clock.alarm |= sensor.stayed_out or (sensor.jump_row > 0 and clock.row >= sensor.jump_row + JUMP_WAIT)

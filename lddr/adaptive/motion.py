@@ -14,7 +14,7 @@ from lddr.adaptive.blocks import SCALES
 from lddr.arrays import Records
 from lddr.compiled import lean_kernel
 
-FIRST_BANDWIDTH = 0.04
+FIRST_BANDWIDTH = 0.02
 
 _RATES = 0.5 ** np.arange(SCALES)
 _UNIT_VARIANCE = (2 - _RATES) / _RATES  # scales a running mean's square to χ² with one degree of freedom
@@ -83,6 +83,13 @@ def adapt_bandwidth(slot: Any, gain: float) -> None:
     excess = min(slot.lag**2 * (2 - rate) / rate, 16.0) - 0.9
     slot.age = min(slot.age + pace, 100.0)
     step = 0.3 / (1 + 0.04 * slot.age) * (pace + 0.03) * excess
+    # Where the balances hold a variable to stiffer ones, more freedom of its own would only dull its forecast.
+    if (
+        gain < 0.6
+        and slot.bandwidth > 2 * gain + 0.1
+        or _WANDER * slot.scale * slot.bandwidth**2 > 10 * slot.prior_variance
+    ):
+        step = min(step, -0.03 * pace)
     slot.bandwidth = max(_NARROWEST, min(_WIDEST, slot.bandwidth * (1 + step)))
 
 

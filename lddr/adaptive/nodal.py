@@ -17,6 +17,7 @@ from lddr.wavelets.energy import add_sample, long_run_variance
 
 # The faults that the sums are tuned to, in standard deviations of one row; a loss, then a gain.
 SIZES = np.outer([1.0, -1.0], [2.0, 1.0, 0.5, 0.25, 0.125]).ravel()
+SCREENING_SIZE = 0.5
 WARM_UP = 16  # rows
 TIGHTEST = 0.04  # a check is never trusted to close better than this share of its expected variance
 
@@ -38,7 +39,7 @@ TEST = record(
     ("sums", float, _SUMS),  # log-likelihood ratios
     ("onsets", int, _SUMS),
     ("height", float),  # of the sum nearest its limit, as a share of that limit
-    ("patience", float),  # raises the limits after alarms that came to nothing
+    ("patience", float),  # by which it must climb further, after an alarm that came to nothing
     ("closure", float),  # for a check: the variance that it shows, over the one expected
     ("assumed_closure", float),  # what its channels' variances already allow for
     ("surge", float),  # a short mean of the score, which a level's jump lifts
@@ -59,8 +60,12 @@ class Nodal(NamedTuple):
 
 
 def cusum_limits(tests: int, false_alarm_rate: float) -> Floats:
-    """Siegmund's approximation of the mean run length, with the rate shared among all sums."""
-    return np.log(max(tests, 1) * _SUMS * SIZES**2 / 2 / false_alarm_rate) - 1.166 * np.abs(SIZES)
+    """Siegmund's approximation of the mean run length, with the rate shared among all sums.
+
+    Sums for large faults span few rows, which the diagnosis can test exactly. They only screen, and ask early.
+    """
+    limits = np.log(max(tests, 1) * _SUMS * SIZES**2 / 2 / false_alarm_rate) - 1.166 * np.abs(SIZES)
+    return np.maximum(limits + np.where(np.abs(SIZES) >= SCREENING_SIZE, -2.0 * np.abs(SIZES), 2.0), 2.0)
 
 
 @lean_kernel
@@ -153,14 +158,15 @@ def _integrate(test: Any, limits: Floats, clock: Any) -> None:
         test.onsets[size] = test.onsets[size] if total > 0 else clock.row + 1
         test.sums[size] = max(total, 0.0)
         height = max(height, total / limits[size])
-    test.height = height / (1 + test.patience)
-    clock.alarm |= test.height >= 1
+    test.height = height
+    test.patience = min(test.patience, max(height - 0.5, 0.0))
+    clock.alarm |= height >= 1 + test.patience
 
 
 @lean_kernel
 def _note_surge(test: Any, row: int) -> None:
     test.surge = 0.6 * test.surge + 0.8 * test.score  # keeps unit variance
-    if abs(test.surge) > 2.0:
+    if abs(test.surge) > 1.8:
         test.surge_rows[int(test.surge < 0)] = row
 
 
@@ -168,10 +174,8 @@ def _note_surge(test: Any, row: int) -> None:
 def _learn_closure(nodal: Nodal, channels: Records) -> None:
     """Scale each channel's variance to how well its checks really close."""
     checks = len(nodal.levels)
-    for number in range(len(nodal.tests)):
-        nodal.tests[number].patience *= 0.98
-        if number < checks:
-            nodal.tests[number].closure = long_run_variance(nodal.levels[number], TIGHTEST)
+    for number in range(checks):
+        nodal.tests[number].closure = long_run_variance(nodal.levels[number], TIGHTEST)
     for index in range(len(channels)):
         worst, best = 0.0, math.inf
         for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):

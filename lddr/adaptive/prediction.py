@@ -6,7 +6,7 @@ from typing import Any
 from lddr.adaptive import motion
 from lddr.adaptive.blocks import Blocks
 from lddr.adaptive.gaussian import add_increment_noise, advance, forget
-from lddr.adaptive.sensors import is_learning_noise, is_stopped
+from lddr.adaptive.sensors import LONG_ABSENCE, is_learning_noise, is_stopped
 from lddr.arrays import Floats, Records
 from lddr.compiled import lean_kernel
 
@@ -101,7 +101,7 @@ def _plan_motion(slot: Any, sensor: Any, channel: Any, clock: Any) -> None:
     if not slot.is_level and channel.is_read:
         if variance > 0:
             motion.look_for_jump(slot, slot.surprise, variance)
-    elif slot.correction_variance > 0 and (slot.is_level or sensor.absent > 1):
+    elif slot.correction_variance > 0 and (slot.is_level or sensor.absent > LONG_ABSENCE or not channel.noise > 0):
         # What only the balances can show is known a row late.
         size = motion.look_for_jump(slot, slot.correction, slot.correction_variance)
         if size and slot.is_level:

@@ -29,6 +29,8 @@ CLOCK = record(
     ("usual_interval", float),
     ("span", float),  # this interval in usual ones
     ("after_gap", bool),  # the first row, or one after a long silence: no balance spans the interval
+    ("sensors", int),
+    ("spikes", int),  # in all of them, so far
     ("alarm", bool),  # some sensor or test wants a diagnosis
     ("appointment", int),  # the next row at which the casebook wants a look anyway
 )
@@ -68,9 +70,9 @@ PAST = record(("reading", float), ("value", float), ("variance", float), ("slack
 PAST_ROW = record(("time", float), ("interval", float), ("after_gap", bool))
 
 
-def new_clock() -> Records:
+def new_clock(sensors: int) -> Records:
     clock = np.zeros(1, CLOCK)
-    clock["row"] = -1
+    clock["row"], clock["sensors"] = -1, sensors
     return clock
 
 

@@ -17,14 +17,20 @@ def set_offset(stages: Stages, index: int, size: float, std: float) -> None:
     channels = stages.plant.channels
     channel = channels[index]
     change = size - channel["offset"]
-    channel["value"] -= change  # so that the next interval sees no step
+    channel["value"] -= change * channel["is_read"]  # so that the next interval sees no step
     channel["offset"], channel["offset_variance"] = size, std**2
     test = stages.combinations.test_of[index] if std else -1
     channel["test"], channel["term"] = test, stages.combinations.term_of(index) if test >= 0 else -1
     if not std:
         channel["offset_drift"] = 0.0
     # The filter has spread the fault over its neighbours, and must be free to take that back.
-    channel["upheaval"] += change**2
+    is_withheld = index < len(stages.plant.sensors) and stages.plant.sensors[index]["stayed_out"]
+    channel["upheaval"] += std**2 if is_withheld else change**2
+    if (
+        index < len(stages.plant.sensors) and change**2 > 4 * channel["noise"]
+    ):  # its corrected readings are on trial again
+        sensor = stages.plant.sensors[index]
+        sensor["is_released"], sensor["run"], sensor["withheld"], sensor["jump_row"] = False, 0, 0, 0
     flow = stages.checks.flow
     for check in stages.checks.holding(index):
         span = slice(flow.indptr[check], flow.indptr[check + 1])
@@ -42,7 +48,14 @@ def restart_tests(stages: Stages, checks: Iterable[int]) -> None:
     """Forget what the tests around these checks have summed, which a fault now explains."""
     tests, row = stages.nodal.tests, stages.clock["row"]
     near = stages.combinations.tests_holding(stages.checks.channels_of(checks))
-    for name, value in (("sums", 0.0), ("onsets", row + 1), ("height", 0.0), ("innovation", 0.0), ("surge", 0.0)):
+    for name, value in (
+        ("sums", 0.0),
+        ("onsets", row + 1),
+        ("height", 0.0),
+        ("patience", 0.0),
+        ("innovation", 0.0),
+        ("surge", 0.0),
+    ):
         tests[name][near] = value
 
 

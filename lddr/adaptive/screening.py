@@ -8,16 +8,20 @@ put back into the history, and the casebook decides between a bias and a move.
 import math
 from typing import Any
 
-from lddr.adaptive.nodal import Nodal, innovate, weigh_term
+from lddr.adaptive.credibility import comes_back, is_spiky, prior_odds, testimony
+from lddr.adaptive.nodal import Nodal, innovate
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.sensors import is_learning_noise, is_stopped, learn_noise, noise_variance, note_reading
 from lddr.arrays import Floats, Records
 from lddr.compiled import lean_kernel
 
-STAYS_OUT = 6  # readings: longer than a patch of spikes
+_PATCH, _TWO_PATCHES = 5, 8  # readings that spikes may spoil in a row
 _MOST_WITHHELD = 16  # readings, which a spike's tail does not outlast
-_CLEAN_GATE, _DIRTY_GATE = 4.2, 3.3  # standard deviations, for a sensor without and with a record of spikes
-_WARM_UP = 4  # readings
+_MOST_REFUTED = 64  # erratic readings that the balances speak against
+_REFUTED = -10.0  # log odds
+# Standard deviations. Where spikes are rare, a reading a little way out is more likely the start of a bias.
+_SPIKY_GATE, _LEVEL_GATE, _CLEAN_GATE = 3.5, 4.0, 5.8
+UNSCREENED = 4  # first readings, before there is a forecast to judge by
 _UNKNOWN = 1e6  # times the noise: the variance of a stand-in that says nothing
 
 
@@ -40,7 +44,7 @@ def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, 
         _judge(sensors, channels, nodal, past, clock)
     for index in range(len(sensors)):
         if channels[index].is_read:
-            _keep(readings[index], sensors[index], channels[index])
+            _keep(readings[index], sensors[index], channels[index], clock)
 
 
 @lean_kernel
@@ -73,13 +77,15 @@ def _take(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
 @lean_kernel
 def _suspect(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: Any) -> bool:
     channel = channels[index]
-    sensor.deviation = channel.value - channel.expected
+    went_by_balance = sensor.defies_balance and sensor.run > 0
+    sensor.deviation, sensor.defies_balance = channel.value - channel.expected, False
     variance = channel.noise + channel.expected_variance
-    if sensor.is_released or clock.after_gap or sensor.count <= _WARM_UP or is_learning_noise(sensor):
+    if sensor.is_released or clock.after_gap or sensor.count <= UNSCREENED or is_learning_noise(sensor):
         return False
     if not channel.noise > 0:
         return False
-    gate = _DIRTY_GATE if sensor.spikes > 0.004 * sensor.count + 0.5 else _CLEAN_GATE
+    spiky = is_spiky(sensor, clock)
+    gate = _SPIKY_GATE if spiky else _LEVEL_GATE if sensor.is_state else _CLEAN_GATE
     surprise = sensor.deviation**2 / variance
     variance *= max(sensor.spread - 0.2, 1.0)
     if not sensor.run:
@@ -88,15 +94,18 @@ def _suspect(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: An
         # A level that moves fast is better foreseen by its balance than by its own past.
         number, place = nodal.holders[nodal.holder_starts[index]]
         test, term = nodal.tests[number], nodal.terms[place]
-        if term.storage and not term.late and variance > 2 * channel.variance:
-            innovation, closure, _, _, _ = innovate(test, nodal.terms, nodal.pairs, channels, clock)
-            if closure < variance * term.storage**2 or (sensor.run and closure < math.inf):
+        if term.storage and not term.late and (went_by_balance or (not sensor.run and variance > 4 * channel.variance)):
+            innovation, closure, _, _, guessed = innovate(test, nodal.terms, nodal.pairs, channels, clock)
+            if closure < (math.inf if went_by_balance else 0.5 * variance * term.storage**2) and not guessed:
                 sensor.deviation, variance = innovation / term.storage, closure / term.storage**2
-                gate += 0.5
-    goes_on = sensor.run > 0 and sensor.deviation / sensor.run_mean > 0.5
+                sensor.defies_balance = True
+                gate += 0.7
+    sensor.deviation_variance = variance
+    goes_on = sensor.run > 0 and sensor.deviation / sensor.run_mean > (0.5 if spiky or sensor.run < 2 else 0.3)
     sensor.is_suspect = goes_on or sensor.deviation**2 > gate**2 * variance
     if not goes_on and sensor.run:
         sensor.spikes += 1
+        clock.spikes += 1
         sensor.run = 0
     return sensor.is_suspect
 
@@ -105,78 +114,61 @@ def _suspect(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: An
 def _judge(sensors: Records, channels: Records, nodal: Nodal, past: Records, clock: Any) -> None:
     """Withhold suspects one by one, the least credible first: without it, the others may close the checks."""
     while True:
-        worst, lowest = -1, 0.0
+        worst, lowest, at_once, in_time = -1, 0.0, 0.0, 0.0
         for index in range(len(sensors)):
             if sensors[index].is_suspect:
-                odds = _odds_of_real(index, sensors[index], channels, nodal, clock)
+                algebraic, dynamic = testimony(index, sensors, channels, nodal, clock)
+                odds = (
+                    -1.0 if sensors[index].defies_balance else prior_odds(sensors[index], clock) + algebraic + dynamic
+                )
                 if odds < lowest:
-                    worst, lowest = index, odds
+                    worst, lowest, at_once, in_time = index, odds, algebraic, dynamic
         if worst < 0:
             break
         _withhold(sensors[worst], channels[worst], clock)
+        sensors[worst].stayed_out = _has_stayed_out(sensors[worst], at_once, in_time, clock)
     for index in range(len(sensors)):
         if sensors[index].is_suspect and sensors[index].run:
             put_back(index, sensors[index], channels[index], past, clock.row)
 
 
 @lean_kernel
-def _odds_of_real(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: Any) -> float:
-    """Log odds that a suspect reading is true, from the sensor's record and from each check that holds it."""
-    channel = channels[index]
-    odds = max(-2.5, min(2.5, math.log((sensor.moves + 0.25) / (sensor.spikes + 1))))
-    if sensor.spikes < 1:
-        odds += 0.75 * sensor.run
-    if sensor.last == 0 or sensor.kept[0] == 0:  # a pump that starts or stops
-        odds = max(odds, 1.0)
-    if _comes_back(sensor):
-        odds = 2.5
-    for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):
-        test, term = nodal.tests[nodal.holders[holder, 0]], nodal.terms[nodal.holders[holder, 1]]
-        innovation, variance, carry, _, _ = innovate(test, nodal.terms, nodal.pairs, channels, clock)
-        if variance == math.inf:
-            continue
-        now, before = weigh_term(term, clock.interval)
-        earlier = 0.0  # what the withheld readings would have added to the innovation, for a unit deviation
-        if not term.storage:
-            for _ in range(sensor.run):
-                earlier = carry * (earlier + now) - before
-        if_real = innovation + earlier * sensor.run_mean
-        if_spike = innovation - now * sensor.deviation
-        without = max(variance - (clock.interval * term.integrated) ** 2 * channel.slack, 1e-6 * variance)
-        without += now**2 * channel.expected_variance * (not term.storage)
-        odds += 0.5 * (if_spike**2 / without - if_real**2 / variance + math.log(without / variance))
-    return odds
-
-
-@lean_kernel
 def _withhold(sensor: Any, channel: Any, clock: Any) -> None:
     if not sensor.run:
-        sensor.run_row, sensor.run_mean = clock.row, 0.0
+        sensor.run_row, sensor.run_mean, sensor.run_scatter = clock.row, 0.0, 0.0
     sensor.run += 1
     sensor.withheld += 1
     sensor.absent += 1
-    sensor.run_mean += (sensor.deviation - sensor.run_mean) / sensor.run
+    departure = sensor.deviation - sensor.run_mean
+    sensor.run_mean += departure / sensor.run
+    sensor.run_scatter += departure * (sensor.deviation - sensor.run_mean)
     sensor.is_suspect = False
-    sensor.stayed_out = sensor.run >= STAYS_OUT or sensor.withheld >= _MOST_WITHHELD
     stand_in(sensor, channel, channel.value - sensor.deviation, channel.expected_variance)
 
 
 @lean_kernel
-def _keep(reading: float, sensor: Any, channel: Any) -> None:
-    came_back = _comes_back(sensor)
-    if sensor.is_suspect:
-        sensor.moves += -1 if came_back else 1
-        sensor.spikes += came_back
-    sensor.trusted_move = sensor.deviation if sensor.is_suspect and not came_back else 0.0
-    sensor.is_suspect = sensor.is_released = False
-    sensor.run = sensor.withheld = sensor.absent = 0
-    learn_noise(sensor, reading)
+def _has_stayed_out(sensor: Any, algebraic: float, dynamic: float, clock: Any) -> bool:
+    """The more the balances speak against the readings, the longer and the steadier the run must be."""
+    least, wobble = (_TWO_PATCHES, 0.15) if is_spiky(sensor, clock) and algebraic + dynamic < 0 else (_PATCH, 0.3)
+    if algebraic > _REFUTED:
+        return sensor.run > least or sensor.withheld >= _MOST_WITHHELD
+    is_steady = sensor.run_scatter < sensor.run * (2.5 * sensor.deviation_variance + (wobble * sensor.run_mean) ** 2)
+    return (is_steady and sensor.run > least) or sensor.withheld >= _MOST_REFUTED
 
 
 @lean_kernel
-def _comes_back(sensor: Any) -> bool:
-    """Whether this reading undoes the last, which was then a spike that passed for a move."""
-    return sensor.trusted_move != 0 and abs(sensor.deviation / sensor.trusted_move + 1) < 0.3
+def _keep(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
+    came_back = comes_back(sensor)
+    if sensor.is_suspect:
+        sensor.moves = max(sensor.moves - 1, 0.0) if came_back else sensor.moves + 1
+        sensor.spikes += came_back
+        clock.spikes += came_back
+        sensor.trusted_move, sensor.trusted_row = 0.0 if came_back else sensor.deviation, clock.row
+    elif clock.row - sensor.trusted_row >= _PATCH:
+        sensor.trusted_move = 0.0
+    sensor.is_suspect = sensor.is_released = False
+    sensor.run = sensor.withheld = sensor.absent = 0
+    learn_noise(sensor, reading)
 
 
 @lean_kernel

@@ -34,15 +34,19 @@ SENSOR = record(
     # Spikes
     ("spread", float),  # mean square of its deviations from the forecast, over their expected variance
     ("deviation", float),
+    ("deviation_variance", float),
+    ("defies_balance", bool),  # the deviation is from what its balance foretold, so it can be no real move
     ("is_suspect", bool),
     ("run", int),  # readings in a row that were withheld for much the same deviation
     ("run_mean", float),
+    ("run_scatter", float),  # the sum of squares about that
     ("run_row", int),  # the first withheld row
     ("withheld", int),  # readings in a row, whatever their deviation
     ("absent", int),  # rows in a row without a reading that was used
     ("spikes", float),  # how many of its suspect readings proved to be spikes...
     ("moves", float),  # ...and how many real
-    ("trusted_move", float),  # the last row's deviation, if it was taken for real
+    ("trusted_move", float),  # a recent deviation that was taken for real
+    ("trusted_row", int),
     ("is_released", bool),  # its next reading is used whatever it is
     # What the casebook should look at
     ("stayed_out", bool),
@@ -54,6 +58,7 @@ SENSOR = record(
 )
 
 NOISE_WARM_UP = 8  # readings
+LONG_ABSENCE = 8  # rows, after which a sensor counts as gone
 _FIRST_GUESS = 0.01  # share of a lone reading, which shows no noise yet
 _NOISE_MEMORY = 500
 _CLIP = 9.0
@@ -125,7 +130,7 @@ def learn_noise(sensor: Any, reading: float) -> None:
         if sensor.kept_count >= NOISE_WARM_UP:
             detail = min(detail, _CLIP * max(sensor.energy, _rounding(sensor))) / _CLIPPED_MEAN
         # Later details weigh more, so that a spike among the first few is soon forgotten.
-        sensor.energy += max(3 / (sensor.kept_count + 1), 1 / _NOISE_MEMORY) * (detail - sensor.energy)
+        sensor.energy += max(2 / sensor.kept_count, 1 / _NOISE_MEMORY) * (detail - sensor.energy)
     sensor.kept[1], sensor.kept[0] = sensor.kept[0], reading
     sensor.kept_count += 1
 
@@ -139,7 +144,9 @@ def noise_variance(sensor: Any, value: float) -> float:
     elif sensor.kept_count < 3:
         return (_FIRST_GUESS * value) ** 2
     else:
-        return max(sensor.energy, _rounding(sensor), (1e-9 * value) ** 2)
+        # An estimate that is too low does more harm than one too high.
+        energy = sensor.energy * (1 + 2 / math.sqrt(sensor.kept_count))
+        return max(energy, _rounding(sensor), (1e-9 * value) ** 2)
     # A declared sigma yields only to rounding that is plain to see: one clean step is not that.
     is_rounded = variance > 0 and sensor.step_count >= 5 and sensor.change_count < 0.8 * sensor.count
     return max(variance, _rounding(sensor)) if is_rounded and sensor.step**2 < 400 * variance else variance
@@ -152,5 +159,7 @@ def _rounding(sensor: Any) -> float:
 
 @lean_kernel
 def _is_noisy(sensor: Any) -> bool:
-    """A computed signal, such as a set point, may stand still by right."""
-    return sensor.kept_count > 2 * _FROZEN_ROWS and sensor.energy > 1e-3 * noise_variance(sensor, sensor.last)
+    """A set point may stand still by right, and so may a reading whose noise is less than its rounding."""
+    return sensor.kept_count > 2 * _FROZEN_ROWS and sensor.energy > max(
+        1e-3 * noise_variance(sensor, sensor.last), sensor.step**2
+    )

@@ -12,11 +12,9 @@ from lddr.adaptive.combinations import Combinations
 from lddr.adaptive.loop import Plant, Rows, run_rows
 from lddr.adaptive.motion import FIRST_BANDWIDTH
 from lddr.adaptive.records import CHANNEL, HISTORY_ROWS, PAST, PAST_ROW, new_clock
-from lddr.adaptive.sensors import new_sensors
+from lddr.adaptive.sensors import LONG_ABSENCE, new_sensors
 from lddr.arrays import Floats, Records, State
 from lddr.model.plant import Model
-
-_LONG_ABSENCE = 8  # rows after which a sensor is weighed as gone
 
 
 class Stages:
@@ -31,7 +29,9 @@ class Stages:
         self.closure = lay_out_closure(model)
         past, past_rows = np.zeros((HISTORY_ROWS, len(model.variables)), PAST), np.zeros(HISTORY_ROWS, PAST_ROW)
         reported = np.flatnonzero(model.measured)
-        self.plant = Plant(new_clock(), new_sensors(model), _new_channels(model), past, past_rows, reported)
+        self.plant = Plant(
+            new_clock(len(reported)), new_sensors(model), _new_channels(model), past, past_rows, reported
+        )
         self.clock = self.plant.clock[0]
         self.test_count = len(reported) + len(self.nodal.levels) + 2
         self.weighed_for = np.full(len(self.plant.channels), np.nan)
@@ -48,7 +48,7 @@ class Stages:
         """Fit the sums of checks to the sensors' present noise, if that has changed much."""
         channels, sensors = self.plant.channels, self.plant.sensors
         variance = channels["noise"] * channels["worst_closure"]
-        variance[: len(sensors)] *= np.where(sensors["is_stuck"] | (sensors["absent"] > _LONG_ABSENCE), 1e6, 1.0)
+        variance[: len(sensors)] *= np.where(sensors["is_stuck"] | (sensors["absent"] > LONG_ABSENCE), 1e6, 1.0)
         if not np.all((variance <= 1.3 * self.weighed_for) & (self.weighed_for <= 1.3 * variance)):
             self.weighed_for[:] = variance
             self.combinations.weigh(variance, float(self.clock["usual_interval"]))
@@ -57,7 +57,7 @@ class Stages:
         """Treat a sensor as gone from now on. Should it come back, its first reading is believed."""
         sensor = self.plant.sensors[variable]
         sensor["is_stuck"], sensor["is_released"], sensor["repeats"], sensor["run"] = False, True, 0, 0
-        sensor["absent"] = _LONG_ABSENCE + 1
+        sensor["absent"] = LONG_ABSENCE + 1
         if self.clock["row"] > 0:
             self.reweigh()
 

@@ -4,11 +4,13 @@ import numpy as np
 
 from lddr.adaptive.casebook import Casebook
 from lddr.adaptive.loop import JUMP_WAIT
+from lddr.adaptive.nodal import SCREENING_SIZE, SIZES, WARM_UP
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.stages import Stages
 
 _WEIGHING_ROWS = (8, 24, 64, 256, 1024)  # then at every multiple of the last
-_CONFIRMING_SHARE = 0.7  # of the limit: the tests are calibrated, and the diagnosis need only bear them out
+_PATIENCE = 1.1  # a test that was answered asks again when it stands this many times as high
+_CONFIRMING_SHARE = 0.8  # of the limit: a sum that does not screen needs only bearing out
 _LEAST_EVIDENCE = 4.0  # χ², from the history, for a fault that began before it
 
 
@@ -47,22 +49,23 @@ def _answer_sensors(stages: Stages, casebook: Casebook) -> None:
     has_jumped = (sensors["jump_row"] > 0) & (sensors["jump_row"] + JUMP_WAIT <= row)
     for variable in np.flatnonzero(sensors["stayed_out"] | has_jumped).tolist():
         sensor, checks = sensors[variable], stages.checks.holding(variable)
-        if checks and not sensor["is_stuck"]:
+        if checks and not sensor["is_stuck"] and row >= WARM_UP:
             onset = int(sensor["run_row"] if sensor["stayed_out"] else sensor["jump_row"])
             casebook.investigate(checks, onset, casebook.inquiry.limit)
 
 
 def _answer_tests(stages: Stages, casebook: Casebook) -> None:
     tests = stages.nodal.tests
-    while len(tests) and tests["height"].max() >= 1:
-        number = int(np.argmax(tests["height"]))
-        test = tests[number]
-        onset = int(test["onsets"][np.argmax(test["sums"] / stages.nodal.limits)])
-        seen = HISTORY_ROWS / max(stages.clock["row"] - onset, 1)
-        needed = _CONFIRMING_SHARE * casebook.inquiry.limit
-        if not casebook.investigate(
-            stages.combinations.checks_behind(number), onset, needed if seen > 1 else _LEAST_EVIDENCE
-        ):
-            test["patience"] += 0.2
-            test["sums"] *= 0.7
-        test["height"] = 0.0
+    while len(tests) and (tests["height"] - tests["patience"]).max() >= 1:
+        number = int(np.argmax(tests["height"] - tests["patience"]))
+        size = int(np.argmax(tests["sums"][number] / stages.nodal.limits))
+        onset, checks = int(tests["onsets"][number, size]), stages.combinations.checks_behind(number)
+        if stages.clock["row"] - onset >= HISTORY_ROWS:
+            needed = _LEAST_EVIDENCE
+        else:
+            needed = casebook.inquiry.limit * (1.0 if abs(SIZES[size]) >= SCREENING_SIZE else _CONFIRMING_SHARE)
+        if not casebook.investigate(checks, onset, needed):
+            # The neighbours have seen the same rows, so the answer holds for them too.
+            near = stages.combinations.tests_holding(stages.checks.channels_of(checks))
+            tests["patience"][near] = np.maximum(tests["patience"][near], _PATIENCE * tests["height"][near] - 1)
+        tests["patience"][number] = max(tests["patience"][number], _PATIENCE * tests["height"][number] - 1)
