@@ -41,6 +41,7 @@ SLOT = record(
     ("new_scale", float),
     ("forecast", float),
     ("forecast_variance", float),
+    ("unforeseen", float),  # for a level, the square of what its flows' last change would add to it
     ("prior", float),  # given the balances, before the readings
     ("prior_variance", float),
     ("correction", float),  # by the readings, in standard deviations; for a level, by its own reading

@@ -21,6 +21,7 @@ _PROVEN = 30.0  # χ² by which a slope must beat none, before the onset
 class Step(NamedTuple):
     size: float
     std: float
+    fits: bool = True  # whether two lines and the step leave only noise
 
     def evidence_for(self, size: float, std: float) -> float:
         """Of a step of this size, give or take `std`, against none."""
@@ -48,7 +49,7 @@ def step_in_reading(window: Window, channel: int, onset: int, after: int = 24) -
         coefficients = inverse @ (design.T @ target)
         misfit = float(np.sum((target - design @ coefficients) ** 2)) / (len(rows) - 4)
         fits = misfit < 1 + 2 * np.sqrt(2 / (len(rows) - 4))
-        step = Step(float(coefficients[0]), float(np.sqrt(inverse[0, 0] * (1.0 if fits else 2 * misfit))))
+        step = Step(float(coefficients[0]), float(np.sqrt(inverse[0, 0] * (1.0 if fits else 2 * misfit))), bool(fits))
         if fits:
             break
     return step

@@ -17,19 +17,22 @@ def is_spiky(sensor: Any, clock: Any) -> bool:
 @lean_kernel
 def comes_back(sensor: Any) -> bool:
     """Whether this reading undoes a recent move, which was then a spike or a patch of them."""
-    return sensor.trusted_move != 0 and abs(sensor.deviation / sensor.trusted_move + 1) < 0.4
+    share = -sensor.deviation / sensor.trusted_move if sensor.trusted_move else 0.0
+    return 0.6 < share < (2.5 if sensor.is_state else 1.4)  # the filter takes in a level's move in part only
 
 
 @lean_kernel
-def prior_odds(sensor: Any, clock: Any) -> float:
+def prior_odds(sensor: Any, is_checked: bool, clock: Any) -> float:
     """From how this sensor's earlier suspects turned out."""
     if comes_back(sensor):
-        return 2.5
+        return math.inf if sensor.is_state and not sensor.run else 2.5
     spikes = max(sensor.spikes, clock.spikes / clock.sensors)
     if is_spiky(sensor, clock):  # a move or two on its record may well have been spikes too
         odds = math.log((max(sensor.moves - 1, 0.0) ** 2 / (sensor.moves + 2) + 0.03) / (spikes + 1))
     else:
-        odds = math.log((sensor.moves + 0.25) / (spikes + 1)) + (0.0 if sensor.is_state else 0.75 * sensor.run)
+        odds = math.log((sensor.moves + 0.25) / (spikes + 1)) + (
+            0.0 if sensor.is_state and is_checked else 0.75 * sensor.run
+        )
     # Spikes are large. A small deviation that goes on is a move.
     odds = max(odds, -5.0) + 3.0 * min(sensor.run, 2) * max(4.5 - _size_of_run(sensor), 0.0) * (not sensor.is_state)
     is_pump_switching = sensor.last == 0 or sensor.kept[0] == 0

@@ -83,7 +83,9 @@ class Diagnostician:
             evidence = fit.evidence.reshape(len(levels), -1)[number]
             if evidence.max() < _LEAST_JUMP:
                 continue
-            at = number * len(onsets) + int(np.argmax(evidence + abruptness(window, level, onsets)))
+            at = number * len(onsets) + int(
+                np.argmax(evidence + np.minimum(abruptness(window, level, onsets), _MOST_SUPPORT))
+            )
             if fit.evidence[at] > _LEAST_JUMP:
                 found = (float(numbers[at]) for numbers in (fit.size, fit.std, fit.evidence))
                 suspects.append(self._supported(window, Suspect(level, int(onsets[at % len(onsets)]), *found)))
@@ -173,7 +175,7 @@ class Diagnostician:
     def _supported(self, window: Window, jump: Suspect) -> Suspect:
         """A level cannot jump. If its reading did, while its flows or its drain show nothing, that is a bias."""
         step = step_in_reading(window, jump.channel, jump.onset)
-        if not (step.size / jump.size > 0.4 and abs(step.size) > 2.5 * step.std):
+        if not (step.size / jump.size > 0.4 and abs(step.size) > (2.5 if step.fits else 6.0) * step.std):
             return replace(jump, is_abrupt=False)
         std = min(step.std, jump.std)
         size = (step.size / step.std**2 + jump.size / jump.std**2) / (1 / step.std**2 + 1 / jump.std**2)

@@ -16,6 +16,7 @@ from lddr.adaptive.stages import Stages
 _NEARBY_CHECKS = 12
 _LOOK_BACK = 100  # rows before the onset, which show how things were
 _KNOWN_FAULT_BONUS = 8.0  # χ²: a known fault changes more often than a new one comes
+_TOO_SOON = 32  # rows, to know that spikes are rare
 _FROZEN = 7.0  # surprise at a sensor's repeats, when its balance objects too
 
 
@@ -135,7 +136,7 @@ class Inquiry:
         """Where spikes are common, a patch of them now and then gets past the prefilter."""
         sensors, clock = self.stages.plant.sensors, self.stages.clock
         near = [c for c in self.checks.channels_of(self.checks.holding(suspect.channel)) if c < len(sensors)]
-        if not any(is_spiky(sensors[c], clock) for c in near):
+        if clock["row"] > _TOO_SOON and not any(is_spiky(sensors[c], clock) for c in near):
             return False
         if not self.checks.shows_lastingly[suspect.channel]:
             around = np.abs(window.rows - suspect.onset + 2) <= 4

@@ -7,9 +7,9 @@ from lddr.adaptive.blocks import Blocks
 from lddr.adaptive.closure import Closure, close
 from lddr.adaptive.correction import correct
 from lddr.adaptive.nodal import Nodal, follow_offset, run_tests
-from lddr.adaptive.prediction import forecast, predict
+from lddr.adaptive.prediction import forecast, predict, widen_level_forecasts
 from lddr.adaptive.records import HISTORY_ROWS, tick
-from lddr.adaptive.screening import UNSCREENED, put_back, screen, stand_in
+from lddr.adaptive.screening import UNSCREENED, put_back, screen, stand_in, take_readings
 from lddr.adaptive.sensors import is_stopped
 from lddr.arrays import Floats, Ints, Records
 from lddr.compiled import lean_kernel
@@ -51,6 +51,8 @@ def run_rows(plant: Plant, layout: Blocks, nodal: Nodal, closure: Closure, rows:
         for index in range(len(channels) if len(rows.offsets) else 0):
             channels[index].offset = rows.offsets[row, index]
         forecast(layout, channels, clock)
+        take_readings(rows.readings[row], sensors, channels, clock)
+        widen_level_forecasts(layout, channels, clock)
         screen(rows.readings[row], sensors, channels, nodal, plant.past, clock)
         for index in range(len(sensors)):
             channels[index].estimate_variance = math.nan

@@ -61,6 +61,29 @@ def forecast(layout: Blocks, channels: Records, clock: Any) -> None:
 
 
 @lean_kernel
+def widen_level_forecasts(layout: Blocks, channels: Records, clock: Any) -> None:
+    """A level's forecast carries its last increment on. That is off by as much as its flows have just changed."""
+    for number in range(len(layout.blocks)):
+        block = layout.blocks[number]
+        slots, _, _ = views(layout, block)
+        for equation in layout.equations[block.equations[0] : block.equations[1]]:
+            change = storage = 0.0
+            for part in layout.parts[equation.parts[0] : equation.parts[1] if equation.level >= 0 else 0]:
+                slot = slots[part.slot]
+                if part.slot == equation.level:
+                    storage = part.storage
+                elif channels[slot.channel].is_read and slot.is_known:
+                    channel = channels[slot.channel]
+                    moved = (channel.value - channel.last_value) ** 2 - 8 * channel.noise
+                    change += part.flow**2 * max(moved, 0.0)
+            if storage:
+                level = slots[equation.level]
+                unforeseen = change * (clock.interval / storage) ** 2
+                channels[level.channel].expected_variance += 0.1 * (unforeseen + level.unforeseen)
+                level.unforeseen = unforeseen
+
+
+@lean_kernel
 def predict(layout: Blocks, block: Any, sensors: Records, channels: Records, clock: Any) -> None:
     slots, mean, covariance = views(layout, block)
     _set_scales(layout, block, channels, clock)
@@ -105,7 +128,8 @@ def _plan_motion(slot: Any, sensor: Any, channel: Any, clock: Any) -> None:
         # What only the balances can show is known a row late.
         size = motion.look_for_jump(slot, slot.correction, slot.correction_variance)
         if size and slot.is_level:
-            sensor.level_jump = size
+            sensor.level_jump = sensor.trusted_move = size
+            sensor.trusted_row = clock.row
 
 
 @lean_kernel

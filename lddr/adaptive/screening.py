@@ -26,9 +26,8 @@ _UNKNOWN = 1e6  # times the noise: the variance of a stand-in that says nothing
 
 
 @lean_kernel
-def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, past: Records, clock: Any) -> None:
+def take_readings(readings: Floats, sensors: Records, channels: Records, clock: Any) -> None:
     """Fill in each channel's value and variance for this row."""
-    suspects = 0
     for index in range(len(channels)):
         channel = channels[index]
         channel.last_value, channel.last_variance = channel.value, channel.variance
@@ -37,6 +36,12 @@ def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, 
         else:
             channel.value = channel.constant - channel.offset
             channel.variance = channel.noise * channel.worst_closure
+
+
+@lean_kernel
+def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, past: Records, clock: Any) -> None:
+    """Replace the spikes among the readings with stand-ins."""
+    suspects = 0
     for index in range(len(sensors)):
         if channels[index].is_read:
             suspects += _suspect(index, sensors[index], channels, nodal, clock)
@@ -104,8 +109,8 @@ def _suspect(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: An
     goes_on = sensor.run > 0 and sensor.deviation / sensor.run_mean > (0.5 if spiky or sensor.run < 2 else 0.3)
     sensor.is_suspect = goes_on or sensor.deviation**2 > gate**2 * variance
     if not goes_on and sensor.run:
-        sensor.spikes += 1
-        clock.spikes += 1
+        sensor.spikes += not sensor.is_suspect
+        clock.spikes += not sensor.is_suspect
         sensor.run = 0
     return sensor.is_suspect
 
@@ -119,7 +124,9 @@ def _judge(sensors: Records, channels: Records, nodal: Nodal, past: Records, clo
             if sensors[index].is_suspect:
                 algebraic, dynamic = testimony(index, sensors, channels, nodal, clock)
                 odds = (
-                    -1.0 if sensors[index].defies_balance else prior_odds(sensors[index], clock) + algebraic + dynamic
+                    -1.0
+                    if sensors[index].defies_balance
+                    else prior_odds(sensors[index], dynamic != 0, clock) + algebraic + dynamic
                 )
                 if odds < lowest:
                     worst, lowest, at_once, in_time = index, odds, algebraic, dynamic
