@@ -7,6 +7,7 @@ from lddr.errors import CheckpointError, DataError, LddrError, LddrWarning, Mode
 
 if TYPE_CHECKING:
     from lddr.analysis.calibrate import calibrate
+    from lddr.analysis.check import check
     from lddr.analysis.compare import compare
     from lddr.analysis.identify import identify
     from lddr.analysis.linearize import linearize
@@ -37,6 +38,7 @@ __all__ = [
     "SteadyMonitor",
     "Step",
     "calibrate",
+    "check",
     "compare",
     "identify",
     "linearize",

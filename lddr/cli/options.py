@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
+from lddr.errors import OptionError
+
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or four-tank, cstr, jcstr or separator.")
 ]
@@ -26,6 +28,10 @@ OutOfServiceOption = Annotated[
     list[str] | None,
     typer.Option("--out-of-service", metavar="SENSOR", help="Ignore this sensor, by tag or name. May be repeated."),
 ]
+AtOption = Annotated[
+    list[str] | None,
+    typer.Option("--at", metavar="NAME=VALUE", help="A value that the operating point must have. May be repeated."),
+]
 FailOnFaultOption = Annotated[bool, typer.Option("--fail-on-fault", help="Exit with 1 if a fault is found.")]
 FAULT_FOUND = 1
 
@@ -35,3 +41,14 @@ def method_options(settings: list[str] | None, false_alarm_rate: float | None = 
 
     rate = {} if false_alarm_rate is None else {"false_alarm_rate": false_alarm_rate}
     return rate | parse_options(settings or ())
+
+
+def point_values(settings: list[str] | None) -> dict[str, float]:
+    values = {}
+    for setting in settings or ():
+        name, _, text = setting.partition("=")
+        try:
+            values[name.strip()] = float(text)
+        except ValueError:
+            raise OptionError(f"--at {setting}: write it as NAME=VALUE, such as A0=7.5.") from None
+    return values

@@ -1,0 +1,107 @@
+"""What a plant's meters can show, before any fault has happened."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from lddr.analysis.checking.conditions import conditions_of, declared_variance, recorded_variance, surprises
+from lddr.analysis.checking.dynamics import assess_plant, linear_stand_in
+from lddr.analysis.checking.meters import new_meters, with_measured
+from lddr.analysis.checking.result import Check
+from lddr.analysis.checking.sensitivity import Sensitivity
+from lddr.analysis.checking.tables import FaultTables, balance_table, variable_table
+from lddr.errors import OptionError, listing
+from lddr.methods.adaptive import Adaptive
+from lddr.model.loading import ModelSource, load_model
+from lddr.model.plant import Model
+
+_SPANS = (10, 100, 1000)  # rows. In fewer than the first, a fault cannot be told from a patch of spikes
+_MOST_ROWS = 10**9
+
+
+def check(
+    model: ModelSource,
+    data: pd.DataFrame | None = None,
+    *,
+    interval: float | None = None,
+    within: float | Iterable[float] = (),
+    false_alarm_rate: float = 2e-5,
+    at: Mapping[str, float] | None = None,
+) -> Check:
+    """Find what is redundant, the smallest faults that `reconcile` names, and which of them look alike.
+
+    `interval` is the time between rows, and `within` the times allowed (by default 10, 100 and 1,000 rows), both in
+    the model's time unit. `data` supplies the interval, the noise, and which sensors there are. `at` holds values of
+    the operating point, as for `linearize`.
+    """
+    conditions, at = conditions_of(load_model(model), data), dict(at or {})
+    plant, record = conditions.model, conditions.record
+    interval = conditions.interval if interval is None else _time("interval", interval)
+    spans = _spans(within, interval, plant)
+    linear, point, point_notes = linear_stand_in(plant, at)
+    detector = Adaptive(linear, false_alarm_rate=false_alarm_rate)
+    tables = FaultTables(linear, detector.stages.checks, new_meters(linear, detector.stages.checks))
+
+    variance = recorded_variance(plant, record, false_alarm_rate) if record else declared_variance(plant, point or {})
+    unknown = np.flatnonzero(np.isnan(variance)).tolist()
+    notes = [*conditions.notes, *point_notes, *(surprises(plant, variance) if record else [])]
+    notes += _missing_sigmas(plant, unknown)
+    sizes, near_twins = np.full((len(variance), len(spans)), np.nan), set[tuple[int, int]]()
+    if point is not None:
+        known, rows = with_measured(linear, unknown, False), list(spans.values())
+        found = Sensitivity(known, np.nan_to_num(variance), interval or 1.0, false_alarm_rate, rows)
+        sizes, near_twins = found.sizes, near_twins if unknown else found.near_twins
+
+    return Check(
+        variable_table(linear, variance),
+        balance_table(linear),
+        tables.faults(near_twins),
+        pd.DataFrame(sizes[tables.possible], tables.index, pd.Index(list(spans), name="within")),
+        tables.look_alikes(detector.casebook.inquiry.diagnostician.level_of),
+        tables.new_meters(),
+        *((None, []) if point is None else assess_plant(plant, at, interval)),
+        notes,
+        plant,
+        interval,
+        false_alarm_rate,
+    )
+
+
+def _time(name: str, value: object) -> float:
+    if not (isinstance(value, Real) and 1e-12 <= float(value) <= 1e12):
+        raise OptionError(f"{name} is {value!r}. Give a time above 0, in the model's time unit.")
+    return float(value)
+
+
+def _spans(within: float | Iterable[float], interval: float | None, model: Model) -> dict[float, int]:
+    """Each time allowed, and the rows in it."""
+    given = within if isinstance(within, Iterable) and not isinstance(within, str) else [within]
+    times = sorted(_time("within", time) for time in given)
+    if not times:
+        return {rows * (interval or 1.0): rows for rows in _SPANS}
+    if interval is None:
+        raise OptionError("within needs the time between rows. Give the interval too, or data.")
+    spans = {time: min(math.floor(time / interval * (1 + 1e-9)), _MOST_ROWS) for time in times}
+    if spans[times[0]] < _SPANS[0]:
+        raise OptionError(
+            f"within is {times[0]:g} {model.time_unit}, but it takes {_SPANS[0]} rows to tell a fault from spikes. "
+            f"Allow at least {_SPANS[0] * interval:g} {model.time_unit}, or use a shorter interval."
+        )
+    return spans
+
+
+def _missing_sigmas(model: Model, unknown: list[int]) -> list[str]:
+    relative = [model.names[i] for i in unknown if model.variables[i].relative_sigma is not None]
+    undeclared = [model.names[i] for i in unknown if model.variables[i].relative_sigma is None]
+    cases = (
+        (undeclared, "No sigma for {}", "a sigma"),
+        (relative, "A relative sigma but no nominal value for {}", "a nominal value"),
+    )
+    return [
+        f"{what.format(listing(names))}, so the sizes count on no reading from there. Give each {remedy}, or add DATA."
+        for names, what, remedy in cases
+        if names
+    ]

@@ -1,0 +1,40 @@
+"""`lddr check`: what a plant's meters can show."""
+
+from typing import Annotated
+
+import typer
+
+from lddr.cli.console import show
+from lddr.cli.options import AtOption, FalseAlarmOption, ModelArgument, method_options, point_values
+from lddr.cli.table_options import Reading, read_data, takes_table_options
+from lddr.errors import OptionError
+
+
+@takes_table_options
+def run(
+    model: ModelArgument,
+    reading: Reading,
+    data: Annotated[
+        str | None, typer.Argument(metavar="[DATA]", help="Readings, which give the interval and the real noise.")
+    ] = None,
+    interval: Annotated[
+        float | None, typer.Option(metavar="TIME", help="The time between rows, in the model's unit.")
+    ] = None,
+    within: Annotated[
+        list[float] | None,
+        typer.Option(metavar="TIME", help="Time allowed. May be repeated.  [default: 10, 100 and 1,000 rows]"),
+    ] = None,
+    false_alarm_rate: FalseAlarmOption = None,
+    at: AtOption = None,
+    everything: Annotated[bool, typer.Option("--all", help="Cut no list short on a large plant.")] = False,
+) -> None:
+    """Say what is redundant, the smallest faults that can be found, and which look alike."""
+    from lddr.analysis.check import check
+
+    if reading and data is None:
+        raise OptionError(
+            f"--{next(iter(reading)).replace('_', '-')} is for reading DATA. Name a file after the model."
+        )
+    table = None if data is None else read_data(data, reading)
+    rate = method_options(None, false_alarm_rate)
+    show(check(model, table, interval=interval, within=within or (), at=point_values(at), **rate).lines(everything))
