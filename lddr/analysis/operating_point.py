@@ -63,7 +63,7 @@ def _left_open(dynamics: Dynamics, unknown: Bools) -> Bools:
 def _refuse_broken_balances(dynamics: Dynamics, point: Floats) -> None:
     model, zeros = dynamics.model, np.zeros(len(point))
     residuals, slopes, _ = dynamics.symbols.linearised(point, zeros, zeros)
-    is_broken = ~(np.abs(residuals) <= 1e-8 * np.abs(slopes) @ np.abs(point)) & ~dynamics.symbols.pattern(2).any(axis=1)
+    is_broken = ~(np.abs(residuals) <= 1e-8 * np.abs(slopes) @ np.abs(point)) & dynamics.symbols.is_algebraic
     if is_broken.any():
         names = listing(model.balances[i].name for i in np.flatnonzero(is_broken))
         raise OptionError(f"{model.source}: no point with these values satisfies {names}. Fix fewer, or other, values.")

@@ -20,9 +20,9 @@ def steady_state(dynamics: Dynamics, guess: Floats, fixed: Bools) -> Floats | No
     states = dynamics.roles.states
     # Newton's method can stall far from a root; the plant's own motion then brings it closer.
     for _ in range(8):
-        found = close_balances(dynamics.symbols, start, fixed, every_balance)
-        if found is not None or fixed[states].all():
-            return found
+        found, is_closed = _close_balances(dynamics.symbols, start, fixed, every_balance)
+        if is_closed or fixed[states].all():
+            return found if is_closed else None
         duration *= 20
         moved = dynamics.advance(start, start, duration)[0][: len(states)]
         if not np.isfinite(moved).all():
@@ -31,8 +31,8 @@ def steady_state(dynamics: Dynamics, guess: Floats, fixed: Bools) -> Floats | No
     return None
 
 
-def close_balances(symbols: Symbols, guess: Floats, fixed: Bools, balances: Bools) -> Floats | None:
-    """Values near `guess` that close `balances` when nothing moves, by Newton's method with the least steps."""
+def _close_balances(symbols: Symbols, guess: Floats, fixed: Bools, balances: Bools) -> tuple[Floats, bool]:
+    """Newton's least steps towards closing `balances` when nothing moves: where they end, and whether that does."""
     low, high = symbols.model.column("min"), symbols.model.column("max")
     values, zeros = np.array(guess, dtype=float), np.zeros(len(guess))
     least_size = np.where(values != 0, 1e-3 * np.abs(values), 1.0)
@@ -48,14 +48,21 @@ def close_balances(symbols: Symbols, guess: Floats, fixed: Bools, balances: Bool
         terms += 1e-300
         before = misfit(values, terms)
         if before <= _CLOSED:
-            return values
+            return values, True
         step = size * ~fixed * least_change(jacobian * size * ~fixed, -residuals)
         step = np.clip(step, 0.99 * (low - values), 0.99 * (high - values)) * ~fixed
         share = next((s for s in 0.5 ** np.arange(20) if misfit(values + s * step, terms) < (1 - s / 100) * before), 0)
         if not share:
             break
         values = values + share * step
-    return None
+    return values, False
+
+
+def filled_in(dynamics: Dynamics, known: Floats) -> Floats:
+    """`known`, with each NaN replaced by what brings the plant nearest to being steady."""
+    is_known, every_balance = ~np.isnan(known), np.ones(len(dynamics.model.balances), dtype=bool)
+    guess = np.where(is_known, known, generic_values(dynamics.model))
+    return guess if is_known.all() else _close_balances(dynamics.symbols, guess, is_known, every_balance)[0]
 
 
 def settle(dynamics: Dynamics, known: Floats, fixed: Bools) -> tuple[Floats, bool]:
@@ -64,13 +71,11 @@ def settle(dynamics: Dynamics, known: Floats, fixed: Bools) -> tuple[Floats, boo
     The known inputs stay as they are if that can be steady; else they move as little as they must, but for the
     `fixed` variables. With no steady state at all, only the algebraic balances are closed.
     """
-    is_known = ~np.isnan(known)
-    guess = np.where(is_known, known, generic_values(dynamics.model))
+    is_known, guess = ~np.isnan(known), filled_in(dynamics, known)
     inputs = is_known & np.isin(np.arange(len(known)), dynamics.roles.inputs)
     levels = is_known & dynamics.only_integrates  # steady at any value, so they need not move
     choices = (is_known, inputs | levels, inputs, levels, fixed)
     for kept in {(fixed | choice).tobytes(): fixed | choice for choice in choices}.values():
         if (found := steady_state(dynamics, guess, kept)) is not None:
             return found, True
-    found = close_balances(dynamics.symbols, guess, fixed, ~dynamics.symbols.pattern(2).any(axis=1))
-    return guess if found is None else found, False
+    return _close_balances(dynamics.symbols, guess, fixed, dynamics.symbols.is_algebraic)[0], False

@@ -89,7 +89,7 @@ def _order_of_solving(model: Model) -> list[int]:
 
 def _on_algebraic_balances(symbols: Symbols, start: Floats) -> Floats:
     """Some balances repeat others only where those hold, as component balances do once the shares add up to 1."""
-    algebraic = ~symbols.pattern(2).any(axis=1)
+    algebraic = symbols.is_algebraic
     values, zeros = start, np.zeros(len(start))
     for _ in range(50):
         residuals, jacobian, _ = symbols.linearised(values, zeros, zeros)

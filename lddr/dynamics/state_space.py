@@ -32,7 +32,8 @@ def matrices_at(dynamics: Dynamics, point: Floats) -> Matrices:
     follows = _following(dynamics, algebra)
     c, d = follows[:, states], follows[:, inputs]
     storage = np.eye(len(states)) - by_rates @ c
-    a, b, at_once, drift = (np.linalg.solve(storage, m) for m in (by_values @ c, by_values @ d, by_rates @ d, drift))
+    parts = (by_values @ c, by_values @ d, by_rates @ d, drift)
+    a, b, at_once, drift = (np.linalg.solve(storage, part).astype(float) for part in parts)
     return Matrices(a, b + a @ at_once, c, d + c @ at_once, drift.ravel())
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from lddr.arrays import Floats
+from lddr.arrays import Bools, Floats
 from lddr.errors import ModelError, nearest
 from lddr.model.expression import FUNCTIONS, Rate
 from lddr.model.plant import Model
@@ -57,6 +57,11 @@ class Symbols:
     def pattern(self, output: int) -> Floats:
         """Ones where that output of `linearised` is not zero everywhere."""
         return ca.DM(self._linearised.sparsity_out(output), 1.0).full()
+
+    @property
+    def is_algebraic(self) -> Bools:
+        """By balance: it has no `d()`."""
+        return self.pattern(2).sum(axis=1) == 0
 
     def _refuse_nonlinear_rates(self) -> None:
         for row, balance in enumerate(self.model.balances):

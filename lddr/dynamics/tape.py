@@ -33,7 +33,7 @@ class Tape(NamedTuple):
 def record(arguments: ca.SX, values: ca.SX, differentiated: int) -> Tape:
     """Tape `values` and their derivatives by the first `differentiated` of `arguments`."""
     jacobian = ca.jacobian(values, arguments[:differentiated])
-    outputs = ca.densify(ca.vertcat(values, *jacobian.nonzeros()))
+    outputs = ca.densify(ca.vertcat(values, *(jacobian.nz[k] for k in range(jacobian.nnz()))))
     function = ca.Function("tape", [arguments], [ca.cse(outputs)])
     cells, steps = [0.0] * arguments.numel(), []
     cell_of: dict[int, int] = {}  # CasADi reuses its registers; here every result keeps a cell of its own

@@ -4,11 +4,14 @@ import numpy as np
 
 from lddr.arrays import Floats, State
 from lddr.dynamics.plant import Dynamics
+from lddr.errors import listing
 from lddr.kalman.pace import Pace
 from lddr.methods.engine import Engine, Output, copy_state, prefixed
 from lddr.mixture.estimator import Estimator
 from lddr.mixture.smoother import Smoother
 from lddr.model.plant import Model
+
+_NOISY = 5.0  # long-run variance of an innovation, which should be 1
 
 
 class Mixture(Engine):
@@ -68,6 +71,12 @@ class Mixture(Engine):
 
     def notes(self) -> list[str]:
         notes, (rows, failed) = self.dynamics.structure.notes(self.model.names), self.counts
+        inflation = self.estimator.rivals.scrutiny.inflation()
+        if noisy := [name for name, factor in zip(self.model.names, inflation, strict=False) if factor > _NOISY]:
+            notes.append(
+                f"The errors of {listing(noisy)} are larger, or last longer, than their sigmas allow. The fault tests "
+                "allow for that, but the standard deviations are too small. Raise these sigmas, or correct the model."
+            )
         if failed:
             notes.append(
                 f"The model had no solution near the readings on {failed} of {rows} rows. They are left blank, and "

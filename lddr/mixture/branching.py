@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from lddr.arrays import Floats, Ints
 from lddr.compiled import inner_kernel, lean_kernel
 from lddr.dynamics.system import System
@@ -96,7 +94,7 @@ def _offer_events(
     innovations, heaviest = work.table[-1], -math.inf
     unexplained = dot(innovations, innovations, layout.state)
     start_branch(layout, work, events)
-    greedy = explain(layout, work, events, np.bool_(True))
+    greedy = explain(layout, work, events, True)
     for shock in range(layout.shocks):
         line, usual = work.table[layout.size + shock], events.variance[shock]
         if events.log_prior[shock] == -math.inf:
@@ -112,7 +110,7 @@ def _offer_events(
         start_branch(layout, work, events)
         odds += take(layout, work, events, shock, variance)
         if hope:
-            odds += explain(layout, work, events, np.bool_(True))
+            odds += explain(layout, work, events, True)
         pool.favours[-1] = favour
         if log_weight + odds + favour > least_weight(pool):
             _offer_branch(layout, work, events, motion, modes, cov, log_weight + odds, pool)
@@ -132,7 +130,7 @@ def _offer_branch(
         _present(answer, events, modes, cov, pool)
         for j in range(layout.timings):
             if events.taken[j]:
-                _switch(pool, j, layout.slopes + j, curving, events.taken[j] * steepness**2, np.bool_(False))
+                _switch(pool, j, layout.slopes + j, curving, events.taken[j] * steepness**2, False)
         offer(pool, log_weight + math.log(chance), layout.variables)
 
 

@@ -21,7 +21,7 @@ class Cases:
         self.model, self.rivals, self.sensors, self.layout = model, rivals, sensors, rivals.layout
         self.issued = np.zeros(1, dtype=np.int64)  # the latest id
         # An id of 0 is no fault. The size is the last that the fault had in full.
-        self.slots = np.zeros((len(rivals.leader.faults), 4))  # id, detected, size, its standard deviation
+        self.slots = np.zeros((len(rivals.leader.faults), 5))  # id, detected, size, its standard deviation, shock
         self.stuck = np.zeros((len(model.names), 3))  # id, start, detected
         self.imbalance = np.zeros(5)  # id, start, the latest misfit's time, balance, the count of recent misfits
         self.retired = np.zeros(len(model.names), dtype=bool)  # since the previous row
@@ -36,7 +36,7 @@ class Cases:
     def before_row(self, time: float) -> list[Fault]:
         """The faults that end because their sensor moves again, or was taken out of service."""
         is_over = self.is_stuck & (self.retired | (self.sensors.repeats == 0))
-        ended = [self._stuck_fault(variable, time) for variable in np.flatnonzero(is_over)]
+        ended = [self._stuck_fault(variable, time) for variable in np.flatnonzero(is_over).tolist()]
         self.stuck[is_over] = 0
         for slot, shock in enumerate(self.rivals.leader.faults.tolist()):
             if shock >= self.layout.errors and self.retired[shock - self.layout.errors]:
@@ -48,24 +48,24 @@ class Cases:
     def after_row(self, time: float, is_frozen: Bools) -> list[Fault]:
         """Open, follow and close faults by what the leading watch now believes. Returns those that ended."""
         ended, leader = self._follow_imbalance(time), self.rivals.leader
-        for slot in np.flatnonzero(leader.faults != FREE):
+        for slot in np.flatnonzero(leader.faults != FREE).tolist():
             record, sensor = self.slots[slot], leader.faults[slot] - self.layout.errors
             size, std = (float(values[slot]) for values in leader.sizes)
             if not record[0]:
-                record[:] = self._new_id(), time, size, std
+                record[:] = self._new_id(), time, size, std, FREE
             if sensor >= 0 and is_frozen[sensor]:
                 self.stuck[sensor] = record[0], min(leader.starts[slot], self.sensors.changed_at[sensor]), record[1]
                 self._release(slot, is_over=False)
-            elif abs(size) > max(3 * std, 0.8 * leader.peaks[slot]):
-                record[2:] = size, std
+            elif abs(size) > max(3 * std, 0.8 * leader.peaks[slot]) or record[4] != leader.faults[slot]:
+                record[2:] = size, std, leader.faults[slot]
             elif abs(size) < 2 * std and abs(size) + std < 0.5 * leader.peaks[slot]:
                 ended.append(self._slot_fault(slot, float(np.nan_to_num(leader.changes[slot], nan=time))))
                 self._release(slot, is_over=True)
         return ended
 
     def active(self) -> list[Fault]:
-        faults = [self._slot_fault(slot) for slot in np.flatnonzero(self.slots[:, 0])]
-        faults += [self._stuck_fault(variable) for variable in np.flatnonzero(self.is_stuck)]
+        faults = [self._slot_fault(slot) for slot in np.flatnonzero(self.slots[:, 0]).tolist()]
+        faults += [self._stuck_fault(variable) for variable in np.flatnonzero(self.is_stuck).tolist()]
         return faults + ([self._imbalance_fault()] if self.imbalance[0] else [])
 
     def _follow_imbalance(self, time: float) -> list[Fault]:
@@ -95,7 +95,7 @@ class Cases:
 
     def _slot_fault(self, slot: int, end: float | None = None) -> Fault:
         leader, support = self.rivals.leader, self.rivals.alternatives[slot]
-        (number, detected, size, std), shock = self.slots[slot].tolist(), leader.faults[slot]
+        (number, detected, size, std, _), shock = self.slots[slot].tolist(), leader.faults[slot]
         if end is None:
             size, std = (float(values[slot]) for values in leader.sizes)
         others = tuple(self._place(other) for other in _ranked(support) if other != shock)

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.arrays import Floats, State
-from lddr.dynamics.equilibrium import settle
+from lddr.dynamics.equilibrium import filled_in
 from lddr.dynamics.plant import Dynamics
 from lddr.faults.fault import Fault
 from lddr.mixture.cases import Cases
 from lddr.mixture.closing import Closer
 from lddr.mixture.layout import Row, make_layout
 from lddr.mixture.rivals import Rivals
+from lddr.mixture.scales import Scales
 from lddr.mixture.scrutiny import Scrutiny
 from lddr.mixture.sensors import Sensors, View
-from lddr.mixture.suspects import LeakScale, find_suspects
+from lddr.mixture.suspects import find_suspects
 from lddr.mixture.tracker import Tracker
 from lddr.mixture.watch import Watch
 
@@ -36,7 +37,7 @@ class Estimator:
         model, system = dynamics.model, dynamics.system
         self.dynamics, self.layout = dynamics, make_layout(dynamics)
         slack, watch = np.array([b.sigma for b in model.balances]), Watch(system, self.layout, find_suspects(dynamics))
-        self.sensors, self.closer, self.leak_scale = Sensors(model), Closer(dynamics, self.layout), LeakScale(dynamics)
+        self.sensors, self.closer, self.scales = Sensors(model), Closer(dynamics, self.layout), Scales(dynamics)
         self.tracker = Tracker(system, self.layout, slack)
         self.rivals = Rivals(watch, Scrutiny(self.layout, slack, model.measured), false_alarm_rate)
         self.cases = Cases(model, self.rivals, self.sensors)
@@ -52,7 +53,7 @@ class Estimator:
     def parts(self) -> dict[str, State]:
         """Every part's live arrays."""
         parts = {"own": self, "sensors": self.sensors, "tracker": self.tracker, "cases": self.cases}
-        parts |= {"rivals": self.rivals, "scrutiny": self.rivals.scrutiny, "leak_scale": self.leak_scale}
+        parts |= {"rivals": self.rivals, "scrutiny": self.rivals.scrutiny, "scales": self.scales}
         parts |= {"noise": self.sensors.noise, "spikes": self.sensors.spikes}
         parts |= {f"watch{number}": watch for number, watch in enumerate(self.rivals.watches)}
         return {name: part.get_state() for name, part in parts.items()}  # type: ignore[attr-defined]
@@ -67,7 +68,7 @@ class Estimator:
             self.rows[0] = 0
         if not self.rows[0]:
             self.values[:] = self._first_values(readings)
-        view = self.sensors.look(time, readings, self.values)
+        view = self.sensors.look(time, readings, self.values, self.scales.unseen)
         self.dynamics.system.scale[:] = view.scale
         self.rivals.has_changed = False
         ended = self.cases.before_row(time)
@@ -77,20 +78,13 @@ class Estimator:
         readings = np.where(self.cases.is_stuck, np.nan, readings)
         sigma = view.sigma * np.where(view.is_stopped, _STOPPED, view.doubt**0.5)
         row = Row(duration, pace, readings, self._noise(sigma), view.scale)
-        if not self.rows[0]:
-            self.began[0] = time
-            converged = self._begin(row, view)
-        else:
-            converged = self._track(row, view)
-            if self.tracker.is_lost:
-                self.values[:] = self._first_values(readings)
-                self._begin(row, view)
+        converged = self._follow(time, row, view)
         if self.rows[0] >= self.warm_up:
             ended += self._diagnose(time, row, view)
         self.rows += 1
         if self.tracker.is_lost:
             self.rows[0] = 0
-            return Answer(*np.full((2, len(readings)), np.nan), ended)
+            return Answer(readings * np.nan, readings * np.nan, ended)
         return Answer(*self._estimates(view, converged), ended)
 
     def _noise(self, sigma: Floats) -> Floats:
@@ -98,12 +92,23 @@ class Estimator:
 
     def _first_values(self, readings: Floats) -> Floats:
         """The readings; else the latest estimates, the nominal values, or what a steady plant would have."""
-        model = self.dynamics.model
         known = np.where(np.isnan(readings), self.values, readings)
-        known = np.where(np.isnan(known), model.column("nominal"), known)
-        if not np.isnan(known).any():
-            return known
-        return np.where(np.isnan(known), settle(self.dynamics, known, np.zeros(len(known), dtype=bool))[0], known)
+        return filled_in(self.dynamics, np.where(np.isnan(known), self.dynamics.model.column("nominal"), known))
+
+    def _follow(self, time: float, row: Row, view: View) -> bool:
+        """Take the row into the mixture. False if it has no sound answer; if it was lost, it starts again."""
+        if not self.rows[0]:
+            self.began[0] = time
+            return self._begin(row, view)
+        if self.rows[0] > self.warm_up:
+            leader, inputs = self.rivals.leader, self.layout.inputs
+            lags = (leader.mean[inputs] - self.values[inputs]) / np.sqrt(leader.cov[inputs, inputs] + 1e-300)
+            self.tracker.catch_up(lags, row)
+        converged = self._track(row, view)
+        if self.tracker.is_lost:
+            self.values[:] = self._first_values(row.readings)
+            self._begin(row, view)
+        return converged
 
     def _begin(self, row: Row, view: View) -> bool:
         """Start the mixture afresh at `values`, with next to no trust in them."""
@@ -115,8 +120,8 @@ class Estimator:
 
     def _track(self, row: Row, view: View) -> bool:
         leader, number = self.rivals.leader, int(self.rows[0])
-        leak_scale = self.leak_scale.update(number, self.values, row)
-        return self.tracker.advance(row, number, view, leak_scale, leader.faults, leader.drifts)
+        self.scales.update(number, self.values, row)
+        return self.tracker.advance(row, number, view, self.scales.leaks, leader.faults, leader.drifts)
 
     def _diagnose(self, time: float, row: Row, view: View) -> list[Fault]:
         layout, rivals, is_first = self.layout, self.rivals, self.rows[0] == self.warm_up
@@ -126,10 +131,10 @@ class Estimator:
         readings = np.where(view.is_spike, np.nan, row.readings)
         row = row._replace(readings=readings, noise=self._noise(view.sigma * view.doubt))
         moves = view.scale[layout.inputs]
-        least = np.concatenate([moves, moves, self.leak_scale.values, view.scale])
+        least = np.concatenate([moves, moves, self.scales.leaks, view.scale])
         # A fault that is there when the watch starts was most likely there from the beginning.
         if not rivals.advance(self.began[0] if is_first else time, row, view, self.values, least):
-            self.rows[0] = self.warm_up - 1
+            self.rows[0], self.began[0] = self.warm_up - 1, time
             return []
         ended = self.cases.after_row(time, view.is_frozen)
         if rivals.has_changed:

@@ -6,11 +6,11 @@ from lddr.arrays import Floats, State
 from lddr.faults.serial import score_limit
 from lddr.mixture.layout import FREE, Row
 from lddr.mixture.scrutiny import Scrutiny
-from lddr.mixture.sensors import View
+from lddr.mixture.sensors import View, steps_near
 from lddr.mixture.spikes import LONGEST_SPIKE
 from lddr.mixture.watch import Watch
 
-_TESTS_A_SUSPECT = 1  # independent tests a row, to which all of a suspect's onsets amount
+_TESTS_A_SUSPECT = 5  # independent tests a row, to which all of a suspect's onsets amount
 _RESIZE = 15.0  # z² at which a known fault's size is corrected; being wrong raises no alarm
 _VAGUE = 4.0  # least sizes: a suspect whose size is known no better than this has its z² halved
 _RECENT, _OVERWHELMING = 0.6, 3.0  # shares of the best z², and of the limit
@@ -19,9 +19,9 @@ _BEATEN = 12.0  # and for a rival to be given up
 _MOVING = 0.15  # what likelihood counts for once a size moves, which every rival describes only roughly
 _OVERTAKING = 1.0  # lest two equal rivals change places at every row
 # Added to a suspect's z²: a known fault, an input's move, a passing upset of a balance; and for a bias, a sensor
-# that has shifted by about that much, that reads a stopped flow, or that has frozen.
+# that has stepped by about that much, that has long read a stopped flow, or that has frozen.
 _KNOWN, _MOVE, _UPSET = 10.0, 2.0, -2.0
-_SHIFTED, _STOPPED, _FROZEN = 1.5, -12.0, 20.0
+_STEPPED, _STOPPED, _FROZEN = 4.0, -12.0, 20.0
 _MOST_RIVALS = 8
 _LONGEST_TRIAL = 300  # rows
 
@@ -95,7 +95,7 @@ class Rivals:
         merit = z2.max(axis=0) + np.where(is_known, _KNOWN, self._favour(watch, view, z2))
         merit = np.where(is_clear | (credible > 0.4 * credible.max()), np.round(merit, 4), -np.inf)
         suspect = int(merit.argmax())
-        if not is_clear[suspect] or self._may_be_spikes(watch, z2, suspect):
+        if not is_clear[suspect] or self._is_too_early(watch, z2, suspect):
             return
         if is_known[suspect] or not lasts[suspect]:
             slot = int(np.argmax(watch.faults == shocks[suspect])) if is_known[suspect] else None
@@ -109,9 +109,11 @@ class Rivals:
             watch.bank.clear()
             self.unexplained = True
 
-    def _may_be_spikes(self, watch: Watch, z2: Floats, suspect: int) -> bool:
+    def _is_too_early(self, watch: Watch, z2: Floats, suspect: int) -> bool:
         """The suspect is young, or the last few rows alone hold most of a case that is not overwhelming."""
         is_young, best = watch.bank.ages < LONGEST_SPIKE, z2[:, suspect].max()
+        if not self.suspects.lasts[suspect]:  # adopting it wipes the evidence, so first see that it does not last
+            return bool(watch.bank.ages[watch.bank.likeliest_onset(z2[:, suspect])] < 3 * LONGEST_SPIKE)
         is_recent = z2[is_young].max(initial=0) > _RECENT * best and best < _OVERWHELMING * self.limit
         return bool(is_young[watch.bank.likeliest_onset(z2[:, suspect])] or is_recent)
 
@@ -121,8 +123,12 @@ class Rivals:
         favour = np.where(lasts, 0.0, np.where(shocks < layout.timings, _MOVE, _UPSET))
         is_bias = shocks >= layout.errors
         sensors, best = shocks[is_bias] - layout.errors, (z2.argmax(axis=0), np.arange(len(shocks)))
-        shown = view.shift[sensors] * (watch.bank.information[best] / watch.bank.scores[best])[is_bias]
-        favour[is_bias] = _SHIFTED * (np.abs(shown - 0.9) < 0.6) + _STOPPED * view.is_stopped[sensors]
+        age = watch.bank.ages[watch.bank.likeliest_onset(z2[:, lasts].max(axis=1, initial=0))]
+        shown = (
+            steps_near(view.recent, int(age))[sensors]
+            * (watch.bank.information[best] / watch.bank.scores[best])[is_bias]
+        )
+        favour[is_bias] = np.where(np.abs(shown - 1) < 0.5, _STEPPED, _STOPPED * view.is_stopped[sensors])
         favour[is_bias] += _FROZEN * view.is_frozen[sensors]
         return favour
 

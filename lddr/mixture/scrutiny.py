@@ -51,16 +51,9 @@ class Scrutiny:
         return is_sound
 
     def weights(self, innovations: Floats) -> Floats:
-        """For each innovation: 1 if it has been as white and small as it should, else 1 / its long-run spread."""
-        is_seen = innovations != 0
+        """How far to trust each of a row's innovations, going by the earlier rows. It then learns from this one."""
+        weights, is_seen = self.inflation() ** -0.5, innovations != 0
         count = np.minimum(self.seen, _MEMORY) + 1
-        correlation = np.clip(self.lagged / (self.variance + 1e-300), 1e-9, 0.97)
-        # Only what stands clear of its own sampling error counts.
-        correlation *= np.maximum(1 - 6 / (count * correlation**2), 0)
-        excess = np.maximum(self.variance - 1, 1e-9)
-        variance = np.minimum(self.variance, 1) + excess * np.maximum(1 - 12 / (count * excess**2), 0)
-        weights = np.maximum(variance * ((1 + correlation) / (1 - correlation)) ** _LONG_MEMORY, 1) ** -0.5
-
         self.seen += is_seen
         bound = 3 * np.sqrt(np.maximum(self.variance, 1))
         centred = np.clip(innovations - self.mean, -bound, bound) * (self.seen > 1)
@@ -69,3 +62,13 @@ class Scrutiny:
         self.lagged += is_seen * (centred * self.last - self.lagged) / count
         np.copyto(self.last, centred, where=is_seen)
         return weights
+
+    def inflation(self) -> Floats:
+        """By innovation: its long-run variance, or 1 if it has been as white and small as it should."""
+        count = np.minimum(self.seen, _MEMORY) + 1
+        correlation = np.clip(self.lagged / (self.variance + 1e-300), 1e-9, 0.97)
+        # Only what stands clear of its own sampling error counts.
+        correlation *= np.maximum(1 - 6 / (count * correlation**2), 0)
+        excess = np.maximum(self.variance - 1, 1e-9)
+        variance = np.minimum(self.variance, 1) + excess * np.maximum(1 - 12 / (count * excess**2), 0)
+        return np.maximum(variance * ((1 + correlation) / (1 - correlation)) ** _LONG_MEMORY, 1)

@@ -21,6 +21,7 @@ from lddr.mixture.update import update
 
 _BLOCK, _LOOK_AHEAD = 1000, 300  # rows
 _UNKNOWN = 300.0  # scales
+_ONSET_DOUBT = 2  # rows
 _DRIFT_LAG = 30  # rows after which the watch has noticed that a fault's size is moving
 
 
@@ -95,6 +96,8 @@ class Smoother:
             elif rows.size:
                 held = lasts & (ids[:, slots[-1]] == 0)
                 ids[held, slots[-1]], faults[held, slots[-1]] = number, shock
+                if shock >= self.layout.errors:
+                    self._unlearn(shock - self.layout.errors, *np.searchsorted(times, [fault.start, fault.detected]))
         for entry, *slots_of_row in zip(self.entries, ids, faults, drifts * (ids > 0), strict=True):
             entry.ids, entry.faults, entry.drifts = slots_of_row
 
@@ -102,6 +105,14 @@ class Smoother:
         for row in np.flatnonzero(rows):
             if turn := self.entries[row].turn:
                 turn.row.readings[variable] = np.nan
+
+    def _unlearn(self, variable: int, start: int, detected: int) -> None:
+        """Until a bias was found, the mixture took it for a jump. Nor is its first row known exactly."""
+        if start:
+            self._blank(variable, np.abs(np.arange(len(self.entries)) - start) <= _ONSET_DOUBT)
+            for entry in self.entries[max(0, start - _ONSET_DOUBT) : detected + 1]:
+                if entry.turn:
+                    entry.turn.taken[:, np.flatnonzero(self.layout.inputs == variable)] = 0
 
     def _lineage(self) -> Iterator[tuple[int, Ints | None]]:
         """From the last row back: the likeliest story's place in the pool, and its modes before that row."""

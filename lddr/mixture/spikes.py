@@ -29,11 +29,13 @@ class Spikes:
         is_read, squares = ~np.isnan(readings), change**2
         limit = _SPIKE**2 * np.maximum(self.usual, 2 * scale**2)
         np.copyto(self.limit, limit, where=self.run == 0)  # a patch of spikes must not excuse itself
-        np.add(self.usual, _FORGETTING * (np.minimum(squares, limit) - self.usual), self.usual, where=squares >= 0)
+        np.add(self.usual, _FORGETTING * (np.minimum(squares, limit) - self.usual), out=self.usual, where=squares >= 0)
         is_far = (readings - self.trusted) ** 2 > self.limit
         is_step = is_far & (self.run >= LONGEST_SPIKE) & ((squares <= limit) | (self.run > LONGEST_SPIKE))
         is_spike, passed = is_far & ~is_step, self.run * (is_read & ~is_far)
-        np.minimum(self.usual, self.limit / _SPIKE**2, self.usual, where=passed > 0)  # that was not the plant moving
+        np.minimum(
+            self.usual, self.limit / _SPIKE**2, out=self.usual, where=passed > 0
+        )  # that was not the plant moving
         counts = (self.readings, is_read), (self.steps, is_step), (self.patches, passed > 0), (self.spikes, passed)
         for count, new in counts:
             count[:] = _MEMORY * count + new

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from lddr.arrays import Floats, Ints
 from lddr.compiled import inner_kernel, lean_kernel
 from lddr.dynamics.system import System
@@ -52,7 +50,7 @@ def update(
         if iteration < _FREE_ITERATIONS:
             start_branch(layout, work, events)
             # An upset could explain outliers too, from so far off that they would no longer look like outliers.
-            explain(layout, work, events, np.bool_(False))
+            explain(layout, work, events, False)
         else:
             retake(layout, work, events)
         converged = _move_point(layout, work, row.scale, 1.0 if iteration < _FREE_ITERATIONS else 0.5)

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from nonlinear_plants import four_tanks_with_drain_laws
 from small_plants import noisy, plant, table
 
 import lddr
@@ -41,6 +42,14 @@ def test_a_product_is_reconciled_on_its_tangent():
     model = plant({n: f"sigma = 0.1, nominal = {v}" for n, v in (("a", 2), ("b", 3), ("c", 6))}, {"p": "c = a * b"})
     result = lddr.reconcile(model, table([0], a=2, b=3, c=6.14), "snapshot")
     assert result.estimates.iloc[0].tolist() == pytest.approx([2.03, 3.02, 6.13])
+
+
+@pytest.mark.parametrize("method", ["adaptive", "kalman", "huang-luo"])
+@pytest.mark.parametrize(("kind", "location", "size"), [("leak", "tank1", 0.6), ("bias", "f1", 0.8)])
+def test_each_method_finds_faults_under_their_own_names(method, kind, location, size):
+    run = lddr.simulate("four-tank", "steady", rows=200, faults=[(kind, location, size, 100)])
+    faults = lddr.reconcile(four_tanks_with_drain_laws(), run.readings, method).faults
+    assert any((kind, location) in [(f.kind, f.location), *f.alternatives] for f in faults)
 
 
 def test_a_restart_keeps_the_point_that_the_first_readings_set(tmp_path):

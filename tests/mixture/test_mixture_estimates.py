@@ -58,6 +58,29 @@ def test_an_unmeasured_input_is_followed_through_a_step():
     assert error < 0.4 and inside > 0.88 and not result.faults
 
 
+def test_an_unmeasured_temperature_with_no_nominal_value_finds_the_hot_steady_state():
+    run = lddr.simulate("cstr", "steady", rows=40)
+    text = re.sub(r"(?m)^T = .*", "T = { measured = false, min = 0, max = 10 }", run.model.text)
+    result = lddr.reconcile(parse_model(text), run.readings)
+    assert scores(result, run.truth, 0.05)[0] < 0.4 and not result.faults
+
+
+def test_rows_that_have_nothing_to_do_with_each_other_are_still_reconciled():
+    a, b = np.random.default_rng(1).uniform(5, 15, (2, 80))
+    truth, sigma = table(range(80), a=a, b=b, c=a * b), np.array([0.1, 0.1, 1])
+    model = plant({"a": "sigma = 0.1", "b": "sigma = 0.1", "c": "sigma = 1"}, {"product": "c = a * b"})
+    error, inside = scores(lddr.reconcile(model, noisy(truth, sigma)), truth, sigma, slice(20, None))
+    assert error == pytest.approx((2 / 3) ** 0.5, abs=0.12) and inside > 0.9
+
+
+def test_many_inputs_that_all_wander_are_followed():
+    times, names = np.arange(150), [f"x{i}" for i in range(12)]
+    truth = table(times, **{name: 5 + 0.3 * np.sin(times / 30 + i) for i, name in enumerate(names)})
+    model = plant(dict.fromkeys(names, "sigma = 0.1"), {})
+    error, inside = scores(lddr.reconcile(model, noisy(truth, 0.1), "mixture"), truth, 0.1, slice(50, None))
+    assert error < 0.55 and inside > 0.85
+
+
 def test_spikes_patches_garbage_blanks_and_uneven_stamps():
     rng = np.random.default_rng(3)
     truth = draining_truth(np.cumsum(np.r_[rng.uniform(0.3, 2, 120), 300, rng.uniform(0.3, 2, 79)]))

@@ -94,10 +94,29 @@ def test_a_stopped_pump_is_not_stuck_and_stays_at_zero():
     assert not result.faults and result.estimates.fin[44:].abs().max() < 1e-3
 
 
+def test_a_meter_that_drops_to_zero_is_blamed_though_stopped_flows_read_the_same():
+    result = lddr.reconcile(draining_tank(), READINGS.assign(fin=READINGS.fin * (TIMES < 60))[:120])
+    assert [named(fault)[0] for fault in result.faults] == [("bias", "fin")] and not result.warnings
+    assert scores(result, TRUTH[:120], DRAINING_SIGMA, slice(90, None))[0] < 3
+
+
+def test_a_run_of_outliers_is_no_fault():
+    runs = (lddr.simulate("cstr", "gao", seed=seed) for seed in range(6))
+    assert not any(lddr.reconcile(run.model, run.readings).faults for run in runs)
+
+
+def test_a_model_that_is_wrong_everywhere_ends_in_one_imbalance():
+    names = [f"x{i}" for i in range(8)]
+    model = plant(dict.fromkeys(names, "sigma = 0.01"), {f"law_{name}": f"{name} * {name} = 4" for name in names})
+    faults = lddr.reconcile(model, noisy(table(range(120), **dict.fromkeys(names, 2.1)), 0.01)).faults
+    assert [fault.kind for fault in faults].count("imbalance") == 1 and len(faults) == 7
+
+
 def test_coloured_noise_raises_no_flood():
     noise = lfilter([0.5], [1, -0.85], np.random.default_rng(1).standard_normal((900, 3)), axis=0)
     readings = draining_truth(np.arange(900)) + noise * DRAINING_SIGMA
-    assert sum(fault.detected > 150 for fault in lddr.reconcile(draining_tank(), readings).faults) <= 1
+    result = lddr.reconcile(draining_tank(), readings)
+    assert sum(fault.detected > 150 for fault in result.faults) <= 1 and "last longer" in result.warnings[0]
 
 
 def test_a_higher_false_alarm_rate_finds_a_fault_sooner():

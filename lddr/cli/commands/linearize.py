@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from lddr.cli.options import ModelArgument
+from lddr.cli.options import AtOption, ModelArgument, point_values
 from lddr.errors import OptionError
 
 
@@ -14,9 +14,7 @@ def run(
         float | None,
         typer.Option(help="The sampling time, in the model's unit.  [default: 1/4 of the fastest time constant]"),
     ] = None,
-    at: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A value that the point must have. May be repeated.")
-    ] = None,
+    at: AtOption = None,
     lump: Annotated[
         list[str] | None, typer.Option(metavar="A,B[=RATIO]", help="Make these states one. May be repeated.")
     ] = None,
@@ -33,21 +31,10 @@ def run(
 
     if output not in (None, "-") and not str(output).lower().endswith(".json"):
         raise OptionError(f"{output}: the matrices are written as JSON. Use a name that ends in .json.")
-    linear = linearize(model, interval, at=_values(at or []), lump=lump or (), fast=fast or (), slow=slow or ())
+    linear = linearize(model, interval, at=point_values(at), lump=lump or (), fast=fast or (), slow=slow or ())
     if output == "-":
         print(linear.to_json(), end="")
         return
     if output:
         linear.save(output)
     print(linear)
-
-
-def _values(settings: list[str]) -> dict[str, float]:
-    values = {}
-    for setting in settings:
-        name, _, text = setting.partition("=")
-        try:
-            values[name.strip()] = float(text)
-        except ValueError:
-            raise OptionError(f"--at {setting}: write it as NAME=VALUE, such as A0=7.5.") from None
-    return values
