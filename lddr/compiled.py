@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from numba import njit
+from numba import njit, typeof
 from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
 
@@ -25,13 +25,18 @@ def lean_kernel(function: Function) -> Function:
 
     It runs without reference counting, which otherwise costs more than the arithmetic of a small row.
     """
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def inner_kernel(function: Function) -> Function:
     """A lean kernel that only other kernels may call, never Python. With no way in to build, it compiles faster."""
     options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return njit(error_model="numpy", nogil=True, **options)(function)
+
+
+def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:
+    """A kernel as compiled for these arguments, which skips the look at their types. Later ones must match exactly."""
+    return compiled.compile(tuple(map(typeof, arguments)))
 
 
 def _compile(function: Any, **options: Any) -> Any:

@@ -7,14 +7,23 @@ set-up and no remainder: `count` must be a multiple of 4, and the arrays C-conti
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from lddr.arrays import Floats
+
 _LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
 _INDEX = ir.IntType(64)
+
+
+def aligned_zeros(count: int) -> Floats:
+    """Zeros that start on a cache line, so that no four of them straddle two."""
+    spare = np.zeros(count + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:count]
 
 
 @intrinsic

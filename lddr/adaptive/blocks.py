@@ -15,6 +15,7 @@ from lddr.arrays import Bools, Floats, Ints, Records
 from lddr.model.elimination import eliminate, sparse_rows
 from lddr.model.linear import LinearForm
 from lddr.model.structure import independent_balances
+from lddr.vectors import aligned_zeros
 
 SCALES = 5  # at which surprises are summed: 1, 2, 4, 8 and 16 rows
 BATCH = 4  # measurements whose updates of the covariance are made in one pass
@@ -141,8 +142,10 @@ class _Layout:
             slots[slice(*block["slots"])] = own
         equations, parts = np.array(self.equations, dtype=EQUATION), np.array(self.parts, dtype=PART)
         width = blocks["width"].max()
-        scratch = np.zeros((BATCH, width)), np.zeros(width, dtype=int), np.zeros(width)
-        return Blocks(blocks, slots, equations, parts, np.zeros(self.ends[1]), np.zeros(self.ends[2]), *scratch)
+        scratch = aligned_zeros(BATCH * width).reshape(BATCH, width), np.zeros(width, dtype=int), np.zeros(width)
+        return Blocks(
+            blocks, slots, equations, parts, aligned_zeros(self.ends[1]), aligned_zeros(self.ends[2]), *scratch
+        )
 
     def _levels(self, balances: list[int]) -> dict[int, int]:
         """For each balance with `d()`, a state of its own to determine. Further states move like inputs."""

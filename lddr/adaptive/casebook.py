@@ -145,6 +145,7 @@ class Casebook:
             return case
         case = self._new_case(self._kind(best.channel), best.channel, checks, best.onset)
         case.row_std = best.std * math.sqrt(min(self.row - best.onset + 1, HISTORY_ROWS))
+        case.peak = best.size
         self._name_fault(case, suspects)
         self._set_size(case, best.size, best.std)
         remedies.set_drift(self.stages, case, 0.0)
@@ -208,9 +209,10 @@ class Casebook:
             case.review_row = self.row + _SLOW_REVIEW if self.checks.shows_lastingly[case.channel] else NEVER
             remedies.set_drift(self.stages, case, self.stages.plant.channels["offset_drift"][case.channel] / 2)
         case.course = [*case.course[:: 1 + len(case.course) // _MOST_COURSE], (self._time_of(self.row), case.size)]
-        case.peak = max(case.peak, abs(case.size))
-        if abs(case.size) < min(2 * case.std, 0.3 * case.peak):  # it has faded
-            self._end(case, self.row, self._time_of(self.row))
+        case.peak = max(case.peak, case.size, key=abs)
+        if abs(case.size) < min(2 * case.std, 0.4 * abs(case.peak)):  # it has faded
+            case.size = case.peak
+            self._end(case, self.row, self._time_of(self.row), keep_size=True)
 
     def _weigh_again(self, case: Case, is_fresh: bool) -> None:
         everyone = self.inquiry.review(case, [other for other in self.cases if other is not case])

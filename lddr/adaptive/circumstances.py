@@ -13,6 +13,7 @@ from lddr.adaptive.evidence import Window
 from lddr.arrays import Floats, Ints
 
 _LEAST_ROWS = 6
+_AFTER = 24  # rows
 _GROUP = 4  # rows that are averaged, so that a level's noise does not pass for its motion
 _ELASTICITIES = np.linspace(0.0, 1.5, 31)  # of an outflow to its level; free drainage has 0.5
 _PROVEN = 30.0  # χ² by which a slope must beat none, before the onset
@@ -21,7 +22,6 @@ _PROVEN = 30.0  # χ² by which a slope must beat none, before the onset
 class Step(NamedTuple):
     size: float
     std: float
-    fits: bool = True  # whether two lines and the step leave only noise
 
     def evidence_for(self, size: float, std: float) -> float:
         """Of a step of this size, give or take `std`, against none."""
@@ -31,12 +31,12 @@ class Step(NamedTuple):
 NO_STEP = Step(0.0, np.inf)
 
 
-def step_in_reading(window: Window, channel: int, onset: int, after: int = 24) -> Step:
+def step_in_reading(window: Window, channel: int, onset: int) -> Step:
     """Fit a line on each side of the onset, going as far back as a line holds."""
     place = window.place[channel]
     step = NO_STEP
     for before in (48, 24, 12):
-        used = window.is_read[:, place] & (window.rows >= onset - before) & (window.rows < onset + after)
+        used = window.is_read[:, place] & (window.rows >= onset - before) & (window.rows < onset + _AFTER)
         rows, sigma = window.rows[used] - onset, np.sqrt(window.variances[used, place])
         is_after = rows >= 0
         if min(is_after.sum() + 2, (~is_after).sum()) < _LEAST_ROWS or not sigma.all():
@@ -49,7 +49,7 @@ def step_in_reading(window: Window, channel: int, onset: int, after: int = 24) -
         coefficients = inverse @ (design.T @ target)
         misfit = float(np.sum((target - design @ coefficients) ** 2)) / (len(rows) - 4)
         fits = misfit < 1 + 2 * np.sqrt(2 / (len(rows) - 4))
-        step = Step(float(coefficients[0]), float(np.sqrt(inverse[0, 0] * (1.0 if fits else 2 * misfit))), bool(fits))
+        step = Step(float(coefficients[0]), float(np.sqrt(inverse[0, 0] * (1.0 if fits else 2 * misfit))))
         if fits:
             break
     return step

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 
 from lddr.adaptive.checks import Checks
 from lddr.adaptive.nodal import PAIR, TERM, TEST, Nodal, cusum_limits
-from lddr.arrays import Floats, Ints, Records
+from lddr.arrays import Bools, Floats, Ints, Records
 from lddr.wavelets.energy import LEVEL, LEVELS
 
 _MOST_CHECKS = 6  # in one sum, beyond which further ones add little
@@ -34,6 +34,7 @@ class Combinations:
         self.shown = np.array(shown, dtype=int)
         self.pattern = csr_array(self._stacked(np.ones(self.nearby.shape)) @ checks.pattern)
         self.pattern.sort_indices()
+        self._by_channel = self.pattern.tocsc()
         self.nodal = self._lay_out(false_alarm_rate)
         self._fill(np.zeros(self.nearby.shape))
 
@@ -58,8 +59,20 @@ class Combinations:
         first, last = self.pattern.indptr[self.test_of[channel] :][:2]
         return int(first + np.searchsorted(self.pattern.indices[first:last], channel))
 
+    def include(self, channel: int) -> None:
+        """Most balances have no constant, sigma or leak, and the tests skip their channels until told otherwise."""
+        tests = self.tests_holding([channel])
+        self.nodal.tests["terms"][tests, 1] = self.pattern.indptr[tests + 1]
+
+    def skip_idle(self, is_idle: Bools) -> None:
+        """Leave out the idle channels at the end of each test."""
+        in_use = np.where(is_idle[self.pattern.indices], 0, np.arange(self.pattern.nnz) + 1)
+        if len(in_use):
+            self.nodal.tests["terms"][:, 1] = np.maximum.reduceat(in_use, self.pattern.indptr[:-1])
+
     def tests_holding(self, channels: list[int]) -> Ints:
-        return np.unique(self._term_tests()[np.isin(self.pattern.indices, channels)])
+        starts, tests = self._by_channel.indptr, self._by_channel.indices
+        return np.unique(np.concatenate([tests[:0], *(tests[starts[c] : starts[c + 1]] for c in channels)]))
 
     def checks_behind(self, test: int) -> list[int]:
         count = len(self.nodal.levels)
@@ -94,7 +107,14 @@ class Combinations:
         holders = np.c_[self._term_tests()[own], own]
         levels, limits = np.zeros((count, LEVELS), LEVEL), cusum_limits(len(tests), false_alarm_rate)
         return Nodal(
-            tests, terms, self._pairs(tests), levels, limits, self.checks.by_channel.indptr.astype(int), holders
+            tests,
+            terms,
+            self._pairs(tests),
+            levels,
+            limits,
+            1 / limits,
+            self.checks.by_channel.indptr.astype(int),
+            holders,
         )
 
     def _pairs(self, tests: Records) -> Records:

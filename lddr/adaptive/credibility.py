@@ -22,9 +22,15 @@ def comes_back(sensor: Any) -> bool:
 
 
 @lean_kernel
+def is_switching(sensor: Any) -> bool:
+    """Whether the reading goes to or from exactly 0, as a pump's does when it stops or starts."""
+    return sensor.last == 0 or sensor.kept[0] == 0
+
+
+@lean_kernel
 def prior_odds(sensor: Any, is_checked: bool, clock: Any) -> float:
     """From how this sensor's earlier suspects turned out."""
-    if comes_back(sensor):
+    if comes_back(sensor) and not is_switching(sensor):
         return math.inf if sensor.is_state and not sensor.run else 2.5
     spikes = max(sensor.spikes, clock.spikes / clock.sensors)
     if is_spiky(sensor, clock):  # a move or two on its record may well have been spikes too
@@ -33,10 +39,13 @@ def prior_odds(sensor: Any, is_checked: bool, clock: Any) -> float:
         odds = math.log((sensor.moves + 0.25) / (spikes + 1)) + (
             0.0 if sensor.is_state and is_checked else 0.75 * sensor.run
         )
+    if sensor.is_state and is_checked:  # a level cannot jump by itself
+        odds = min(odds, -3.5)
     # Spikes are large. A small deviation that goes on is a move.
     odds = max(odds, -5.0) + 3.0 * min(sensor.run, 2) * max(4.5 - _size_of_run(sensor), 0.0) * (not sensor.is_state)
-    is_pump_switching = sensor.last == 0 or sensor.kept[0] == 0
-    return min(max(odds, 1.0) if is_pump_switching else odds, 2.5)
+    if is_switching(sensor):  # unless this sensor often drops out
+        return max(odds, 7.0 - 2 * sensor.spikes, 2.5 if comes_back(sensor) else odds)
+    return min(odds, 4.0)
 
 
 @lean_kernel
@@ -65,6 +74,16 @@ def testimony(index: int, sensors: Records, channels: Records, nodal: Nodal, clo
             company = _suspects_in(test, nodal, sensors) - 1 if if_true < 8 and odds > -1 else 0
             algebraic += min(odds + 3.0 * company, most + 3.0 * max(company - 1, 0))
     return algebraic, dynamic
+
+
+@lean_kernel
+def has_run(test: Any, nodal: Nodal, sensors: Records, but: int) -> bool:
+    """Whether some other sensor of a check has just been withheld, perhaps wrongly."""
+    for index in range(test.terms[0], test.terms[1]):
+        channel = nodal.terms[index].channel
+        if channel != but and channel < len(sensors) and sensors[channel].run:
+            return True
+    return False
 
 
 @lean_kernel

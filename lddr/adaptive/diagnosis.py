@@ -1,13 +1,13 @@
 """Rank the faults that could explain a window of rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lddr.adaptive.blocks import outflows
 from lddr.adaptive.circumstances import Drain, abruptness, step_in_reading
-from lddr.adaptive.evidence import Window
+from lddr.adaptive.evidence import Fit, Window
 from lddr.adaptive.stages import Stages
 from lddr.model.elimination import sparse_rows
 
@@ -29,6 +29,7 @@ class Suspect:
     proof: float = 0.0  # χ², from circumstances that are firm enough to rule a fault out
     hint: float = 0.0  # χ², from those that only say which to name first
     is_abrupt: bool = True  # false for a level whose balance jumped while its reading kept its course
+    is_patch: bool = False  # true for one whose step is only the edge of a patch of spikes
 
     @property
     def weight(self) -> float:
@@ -77,18 +78,18 @@ class Diagnostician:
         onsets = onsets[(onsets >= max(window.rows[0] + 1, _ONSET_REACH)) & (onsets <= window.rows[-1] - 4)]
         if not levels or not len(onsets):
             return []
-        fit = window.fit(np.repeat(levels, len(onsets)), np.tile(onsets, len(levels)))
         suspects = []
-        for number, level in enumerate(levels):
-            evidence = fit.evidence.reshape(len(levels), -1)[number]
-            if evidence.max() < _LEAST_JUMP:
+        for level in levels:
+            fit = window.fit([level] * len(onsets), onsets)
+            if fit.evidence.max() < _LEAST_JUMP:
                 continue
-            at = number * len(onsets) + int(
-                np.argmax(evidence + np.minimum(abruptness(window, level, onsets), _MOST_SUPPORT))
-            )
-            if fit.evidence[at] > _LEAST_JUMP:
-                found = (float(numbers[at]) for numbers in (fit.size, fit.std, fit.evidence))
-                suspects.append(self._supported(window, Suspect(level, int(onsets[at % len(onsets)]), *found)))
+            edge = abruptness(window, level, onsets)
+            at = int(np.argmax(fit.evidence + edge * min(1.0, 2 * _MOST_SUPPORT / (edge.max() + 1))))
+            jump = Suspect(level, int(onsets[at]), float(fit.size[at]), float(fit.std[at]), float(fit.evidence[at]))
+            if _has_other_edge(window, fit, at, 3.5 if self.stages.expects_spikes([level]) else 9.0):
+                suspects.append(replace(jump, is_abrupt=False, is_patch=True))
+            elif jump.evidence > _LEAST_JUMP:
+                suspects.append(self._supported(window, jump))
         return suspects
 
     def with_circumstances(self, window: Window, suspects: Sequence[Suspect]) -> list[Suspect]:
@@ -127,14 +128,13 @@ class Diagnostician:
 
     def is_within_rounding(self, suspect: Suspect) -> bool:
         """Readings that noise does not shake across their steps may all be off by half a step, for ever."""
-        sensors, flow = self.stages.plant.sensors, self.checks.flow
+        plant, flow = self.stages.plant, self.checks.flow
         for check in self.checks.holding(suspect.channel):
             span = slice(flow.indptr[check], flow.indptr[check + 1])
-            weights: Mapping[int, float] = dict(zip(flow.indices[span].tolist(), np.abs(flow.data[span]), strict=True))
-            rounded = [c for c in weights if c < len(sensors) and _is_coarsely_rounded(sensors[c])]
-            if abs(suspect.size) * weights.get(suspect.channel, np.inf) > sum(
-                weights[c] * sensors[c]["step"] / 2 for c in rounded
-            ):
+            weights = dict(zip(flow.indices[span].tolist(), np.abs(flow.data[span]), strict=True))
+            variables = [channel for channel in weights if channel < self.variable_count]
+            room = sum(weights[v] * _rounding_error(plant.sensors[v], plant.channels[v]["noise"]) for v in variables)
+            if abs(suspect.size) * weights.get(suspect.channel, np.inf) > room:
                 return False
         return True
 
@@ -175,7 +175,7 @@ class Diagnostician:
     def _supported(self, window: Window, jump: Suspect) -> Suspect:
         """A level cannot jump. If its reading did, while its flows or its drain show nothing, that is a bias."""
         step = step_in_reading(window, jump.channel, jump.onset)
-        if not (step.size / jump.size > 0.4 and abs(step.size) > (2.5 if step.fits else 6.0) * step.std):
+        if not (step.size / jump.size > 0.4 and abs(step.size) > 2.5 * step.std):
             return replace(jump, is_abrupt=False)
         std = min(step.std, jump.std)
         size = (step.size / step.std**2 + jump.size / jump.std**2) / (1 / step.std**2 + 1 / jump.std**2)
@@ -183,9 +183,19 @@ class Diagnostician:
         drains = (self._drain(window, c, jump.onset) for c in flows if self.level_of.get(c) == jump.channel)
         support = [drain.evidence(0.0, size, std) for drain in drains if drain and drain.is_proven]
         if not support and not any(_has_shifted(window, c, jump.onset) for c in flows if c != jump.channel):
-            support = [(step.size / step.std) ** 2 - jump.evidence]
+            support = [(step.size / step.std) ** 2 - 0.6 * jump.evidence]  # the two rest on the same rows in part
         proof = float(np.clip(max(support, default=0.0), -_MOST_SUPPORT, _MOST_SUPPORT))
         return replace(jump, size=size, std=std, proof=proof)
+
+
+def _has_other_edge(window: Window, fit: Fit, at: int, least: float) -> bool:
+    """Whether a jump at another of the onsets undoes most of this one. Both are then the edges of a patch of spikes."""
+    scores, overlap = window.scores(fit), fit.columns[:, at] @ fit.columns
+    apart = np.where(overlap**2 < 1 - 1e-6, 1 - overlap**2, np.inf)
+    other = (scores - overlap * scores[at]) / apart
+    with np.errstate(invalid="ignore", divide="ignore"):
+        undone = -other * fit.std / ((scores[at] - overlap * other) * fit.std[at])
+    return bool(np.any((other**2 > least / apart) & (undone > 0.5)))
 
 
 def _has_shifted(window: Window, channel: int, onset: int) -> bool:
@@ -200,5 +210,7 @@ def _has_shifted(window: Window, channel: int, onset: int) -> bool:
     )
 
 
-def _is_coarsely_rounded(sensor: np.void) -> bool:
-    return bool(sensor["step_count"] >= 2 and sensor["change_count"] < 0.5 * sensor["count"])
+def _rounding_error(sensor: np.void, noise: float) -> float:
+    if sensor["change_count"] >= 0.5 * sensor["count"] or sensor["last"] == 0:
+        return 0.0
+    return float(sensor["step"] / 2 if sensor["step_count"] >= 2 else 0.6 * np.sqrt(noise))

@@ -99,6 +99,23 @@ class Window:
         shares *= np.sign(shares.sum())
         return bool(np.convolve(shares, np.ones(_PATCH_ROWS)).max() < 0.65 * shares.sum())
 
+    def colour(self, channel: int, onset: int) -> float:
+        """By how much, at most, coloured noise overstates the evidence of a lasting offset."""
+        fit, shape = self.fit([channel, channel], [onset, self.rows[0]]), self._now.shape[:2]
+        rest = self._residual - fit.columns[:, 0] * (self._residual @ fit.columns[:, 0])
+        rest, direction = (vector[: shape[0] * shape[1]].reshape(shape) for vector in (rest, fit.columns[:, 1]))
+        length = np.linalg.norm(direction, axis=1)
+        series = ((rest * direction).sum(axis=1) / np.maximum(length, 1e-150))[length > 0.3 * np.median(length)]
+        count, energy = len(series), series @ series
+        if count < 4 or not energy:
+            return 1.0
+        correlation = series[1:] @ series[:-1] / energy
+        correlation += (2 + 4 * correlation) / count  # taking out a mean lowers it
+        if correlation < 1 / np.sqrt(count) and count > 40:
+            return 1.0
+        correlation = min(correlation + 1.5 * np.sqrt(max(1 - correlation**2, 0.1) / count), 0.98)
+        return float(max(1.0, 1.3 * energy / count * (1 + correlation) / (1 - correlation)))
+
     def _dense(self, matrix: csr_array, rows: Sequence[int]) -> Floats:
         dense = np.zeros((len(rows), len(self.channels)))
         for number, row in enumerate(rows):

@@ -7,16 +7,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lddr.adaptive.case import Case
-from lddr.adaptive.credibility import is_spiky
 from lddr.adaptive.diagnosis import Diagnostician, Suspect, shortlist
 from lddr.adaptive.evidence import Known, Window
+from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.sensors import repeat_surprise
 from lddr.adaptive.stages import Stages
 
 _NEARBY_CHECKS = 12
 _LOOK_BACK = 100  # rows before the onset, which show how things were
+_QUICK_LOOK_BACK = 12
 _KNOWN_FAULT_BONUS = 8.0  # χ²: a known fault changes more often than a new one comes
-_TOO_SOON = 32  # rows, to know that spikes are rare
+_COLOUR_KNOWN = 160  # rows
+_TOO_SOON = 40  # rows, to know that noise is white
 _FROZEN = 7.0  # surprise at a sensor's repeats, when its balance objects too
 
 
@@ -56,10 +58,25 @@ class Inquiry:
         suspects = shortlist(everyone)
         if self.diagnostician.is_within_rounding(suspects[0]) or self._may_be_spikes(window, suspects[0]):
             return None
+        if self._may_be_colour(window, suspects[0], needed):
+            return None
         if (frozen := self._frozen_sensor(suspects)) is not None:
             return Finding(checks, everyone, suspects, frozen=frozen)
         pair = self.diagnostician.companions(window, everyone, self.limit)
         return Finding(checks, everyone, suspects, pair=pair or [], is_unexplained=pair is None)
+
+    def may_have_begun(self, alarmed: Sequence[int], onset: int, needed: float, cases: Sequence[Case]) -> bool:
+        """A quick look for a lasting fault. Most alarms of the sums that screen come to nothing."""
+        window = self._window(self._nearby(alarmed), onset, _QUICK_LOOK_BACK, cases)
+        channels = self.checks.channels_of(alarmed)
+        return any(
+            each.weight > 0.9 * needed for each in self.diagnostician.lasting_suspects(window, channels, onset, True)
+        )
+
+    def may_have_jumped(self, level: int, onset: int, cases: Sequence[Case]) -> bool:
+        """A quick look at a level's own checks. Most levels that leave their course have only met a real move."""
+        window = self._window(self.checks.holding(level), onset, _LOOK_BACK, cases)
+        return any(jump.weight > 0.7 * self.limit for jump in self.diagnostician.level_suspects(window, [level], onset))
 
     def review(self, case: Case, others: Sequence[Case]) -> list[Suspect]:
         """Every suspect for a case, with all the evidence since its start. The case keeps this window's share."""
@@ -99,14 +116,18 @@ class Inquiry:
     def _first_look(
         self, checks: list[int], alarmed: Sequence[int], onset: int, cases: Sequence[Case]
     ) -> tuple[Window, list[Suspect]]:
-        # Here the question is what has changed, so each known fault counts at its present size.
-        first = max(onset - _LOOK_BACK, int(self.stages.clock["row"]) - 255)
-        known = [each for case in cases for each in self._as_settled(case, first, onset)]
-        window = Window(self.stages, checks, first, known)
+        window = self._window(checks, onset, _LOOK_BACK, cases)
         lasting = self.diagnostician.lasting_suspects(window, window.channels.tolist(), onset, find_onset=True)
         jumps = self.diagnostician.level_suspects(window, self.checks.channels_of(alarmed), onset)
         named = {case.channel: case.start_row for case in cases if case.is_active}
         return window, lasting + [jump for jump in jumps if jump.onset > named.get(jump.channel, -9) + 2]
+
+    def _window(self, checks: list[int], onset: int, look_back: int, cases: Sequence[Case]) -> Window:
+        """At an alarm the question is what has changed, so each known fault counts at its present size."""
+        first = max(onset - look_back, int(self.stages.clock["row"]) - HISTORY_ROWS + 1)
+        return Window(
+            self.stages, checks, first, [each for case in cases for each in self._as_settled(case, first, onset)]
+        )
 
     def _as_settled(self, case: Case, first: int, onset: int) -> list[Known]:
         if not case.is_active or case.kind == "stuck":
@@ -134,17 +155,28 @@ class Inquiry:
 
     def _may_be_spikes(self, window: Window, suspect: Suspect) -> bool:
         """Where spikes are common, a patch of them now and then gets past the prefilter."""
-        sensors, clock = self.stages.plant.sensors, self.stages.clock
+        if suspect.is_patch and suspect.evidence < 4 * self.limit:
+            return True
+        sensors = self.stages.plant.sensors
         near = [c for c in self.checks.channels_of(self.checks.holding(suspect.channel)) if c < len(sensors)]
-        if clock["row"] > _TOO_SOON and not any(is_spiky(sensors[c], clock) for c in near):
+        if not self.stages.expects_spikes(near):
             return False
         if not self.checks.shows_lastingly[suspect.channel]:
             around = np.abs(window.rows - suspect.onset + 2) <= 4
             flows = [window.place[c] for c in near if c != suspect.channel and c in window.place]
             is_obscured = window.is_withheld[around][:, flows].sum(axis=0).max(initial=0) >= 3
+            is_obscured |= self.stages.plant.channels["moved_row"][near].max() > suspect.onset - 8
             return bool(is_obscured or not suspect.is_abrupt) and suspect.evidence < 4 * self.limit
         is_vouched_for = suspect.channel in near and sensors[suspect.channel]["stayed_out"]
         return not is_vouched_for and not window.is_spread_out(suspect.channel, suspect.onset)
+
+    def _may_be_colour(self, window: Window, suspect: Suspect, needed: float) -> bool:
+        """It takes the prefilter some rows to learn that noise is coloured, and so wanders further than white noise."""
+        if window.rows[-1] >= _COLOUR_KNOWN or not self.checks.shows_lastingly[suspect.channel]:
+            return False
+        return suspect.weight < needed * max(
+            window.colour(suspect.channel, suspect.onset), (_TOO_SOON / (window.rows[-1] + 1)) ** 4
+        )
 
     def _is_stopped(self, channel: int, but: int = -1) -> bool:
         sensors = self.stages.plant.sensors

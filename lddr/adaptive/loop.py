@@ -17,6 +17,7 @@ from lddr.compiled import lean_kernel
 CHI2_ROWS, CHI2_LIMIT = 10, 29.59  # α = 0.001
 JUMP_WAIT = 20  # rows of evidence that a small jump of a level is given
 _CHI2_RATE = 2 / (CHI2_ROWS + 1)  # of the running mean that is as steady as a plain one over that many rows
+_SETTLING = 16  # rows after a flow has jumped
 _JUMP_REACH = 8  # rows by which the filter may notice a jump later than the balance does
 
 
@@ -44,7 +45,7 @@ class Rows(NamedTuple):
 
 @lean_kernel
 def run_rows(plant: Plant, layout: Blocks, nodal: Nodal, closure: Closure, rows: Rows, first: int) -> int:
-    """Work from row `first` to the end, or through the first row that needs the casebook. Returns the next row."""
+    """Work from row `first` on, and stop after a row that needs the casebook. Returns the next row then, else 0."""
     clock, sensors, channels = plant.clock[0], plant.sensors, plant.channels
     for row in range(first, len(rows.times)):
         tick(clock, rows.times[row])
@@ -66,7 +67,7 @@ def run_rows(plant: Plant, layout: Blocks, nodal: Nodal, closure: Closure, rows:
         _wind_up(plant, nodal)
         if clock.alarm or clock.row >= clock.appointment:
             return row + 1
-    return len(rows.times)
+    return 0
 
 
 @lean_kernel
@@ -123,17 +124,21 @@ def _wind_up(plant: Plant, nodal: Nodal) -> None:
             sensor.moves += 1
             if sensor.is_state and nodal.holder_starts[index] < nodal.holder_starts[index + 1]:
                 sensor.jump_row = sensor.run_row  # for a second look, should the first find too little
-        if sensor.level_jump:
-            _weigh_level_jump(index, sensor, nodal, clock)
-        clock.alarm |= sensor.stayed_out or (sensor.jump_row > 0 and clock.row >= sensor.jump_row + JUMP_WAIT)
+        if sensor.level_jump or sensor.jump_row:
+            _watch_level(index, sensor, plant.channels, nodal, clock)
+        clock.alarm |= sensor.stayed_out
 
 
 @lean_kernel
-def _weigh_level_jump(index: int, sensor: Any, nodal: Nodal, clock: Any) -> None:
-    """A level leaves its course whenever the plant moves unforeseen. It matters if its balance was surprised too."""
+def _watch_level(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: Any) -> None:
+    """A level leaves its course at every unforeseen move. It matters if its balance was surprised, and no flow moved."""
     for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):
-        falls = sensor.level_jump * nodal.terms[nodal.holders[holder, 1]].storage < 0
-        surge_row = nodal.tests[nodal.holders[holder, 0]].surge_rows[int(falls)]
-        if surge_row >= max(clock.row - _JUMP_REACH, 1) and not sensor.jump_row:
+        test = nodal.tests[nodal.holders[holder, 0]]
+        surge_row = test.surge_rows[int(sensor.level_jump * nodal.terms[nodal.holders[holder, 1]].storage < 0)]
+        if sensor.level_jump and not sensor.jump_row and surge_row >= max(clock.row - _JUMP_REACH, 1):
             sensor.jump_row = surge_row
+        for term in nodal.terms[test.terms[0] : test.terms[1]]:
+            if channels[term.channel].moved_row > max(sensor.jump_row - _SETTLING, 0):
+                sensor.jump_row = 0
     sensor.level_jump = 0.0
+    clock.alarm |= sensor.jump_row > 0 and clock.row >= sensor.jump_row + JUMP_WAIT

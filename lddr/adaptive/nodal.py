@@ -28,7 +28,7 @@ _LEARNING_PERIOD = 16  # rows
 TERM = record(("channel", int), ("storage", float), ("late", float), ("early", float), ("integrated", float))
 PAIR = record(("first", int), ("second", int), ("correlation", float))  # two terms of one test
 TEST = record(
-    ("terms", int, 2),  # from, to
+    ("terms", int, 2),  # from, to; without the balances' own channels while these are all 0
     ("pairs", int, 2),
     ("is_dynamic", bool),
     ("innovation", float),
@@ -37,7 +37,7 @@ TEST = record(
     ("score", float),  # the innovation in standard deviations; 0 when the row says nothing
     ("is_informative", bool),
     ("sums", float, _SUMS),  # log-likelihood ratios
-    ("onsets", int, _SUMS),
+    ("ages", int, _SUMS),  # rows since each was last 0
     ("height", float),  # of the sum nearest its limit, as a share of that limit
     ("patience", float),  # by which it must climb further, after an alarm that came to nothing
     ("closure", float),  # for a check: the variance that it shows, over the one expected
@@ -55,6 +55,7 @@ class Nodal(NamedTuple):
     pairs: Records
     levels: Records  # (checks, wavelet levels)
     limits: Floats  # by size
+    reach: Floats  # their reciprocals
     holder_starts: Ints  # by channel, into `holders`
     holders: Ints  # (check, term) for each check that holds the channel
 
@@ -116,7 +117,7 @@ def innovate(test: Any, terms: Records, pairs: Records, channels: Records, clock
 
 @lean_kernel
 def run_tests(nodal: Nodal, channels: Records, clock: Any) -> None:
-    tests, terms, pairs, levels, limits, _, _ = nodal
+    tests, terms, pairs, levels, _, reach, _, _ = nodal
     for number in range(len(tests)):
         test = tests[number]
         test.innovation, test.variance, test.carry, slack, guessed = innovate(test, terms, pairs, channels, clock)
@@ -130,7 +131,7 @@ def run_tests(nodal: Nodal, channels: Records, clock: Any) -> None:
             if slack < 0.3 * test.variance and guessed < 0.1 * test.variance:
                 add_sample(levels[number], test.score * math.sqrt(test.assumed_closure), TIGHTEST)
         if clock.row >= WARM_UP:
-            _integrate(test, limits, clock)
+            _integrate(test, reach, clock)
     if clock.row % _LEARNING_PERIOD == _LEARNING_PERIOD - 1:
         _learn_closure(nodal, channels)
 
@@ -150,14 +151,14 @@ def follow_offset(channel: Any, nodal: Nodal, clock: Any) -> None:
 
 
 @lean_kernel
-def _integrate(test: Any, limits: Floats, clock: Any) -> None:
+def _integrate(test: Any, reach: Floats, clock: Any) -> None:
     score = max(-_CLIP, min(_CLIP, test.score))
     height = 0.0
     for size in range(_SUMS):
         total = test.sums[size] + SIZES[size] * (score - 0.5 * SIZES[size])
-        test.onsets[size] = test.onsets[size] if total > 0 else clock.row + 1
+        test.ages[size] = (test.ages[size] + 1) * (total > 0)
         test.sums[size] = max(total, 0.0)
-        height = max(height, total / limits[size])
+        height = max(height, total * reach[size])
     test.height = height
     test.patience = min(test.patience, max(height - 0.5, 0.0))
     clock.alarm |= height >= 1 + test.patience

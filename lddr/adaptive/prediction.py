@@ -122,14 +122,15 @@ def _plan_motion(slot: Any, sensor: Any, channel: Any, clock: Any) -> None:
     if channel.is_read and variance > 0:
         slot.surprise = (channel.value - slot.forecast) / math.sqrt(variance)
     if not slot.is_level and channel.is_read:
-        if variance > 0:
-            motion.look_for_jump(slot, slot.surprise, variance)
+        if variance > 0 and motion.look_for_jump(slot, slot.surprise, variance):
+            channel.moved_row = clock.row
     elif slot.correction_variance > 0 and (slot.is_level or sensor.absent > LONG_ABSENCE or not channel.noise > 0):
         # What only the balances can show is known a row late.
         size = motion.look_for_jump(slot, slot.correction, slot.correction_variance)
         if size and slot.is_level:
-            sensor.level_jump = sensor.trusted_move = size
-            sensor.trusted_row = clock.row
+            sensor.level_jump = size if size**2 > 1.5 * channel.noise else 0.0
+            if size**2 > 10 * channel.noise:  # it may be a patch of spikes that got in
+                sensor.trusted_move, sensor.trusted_row = size, clock.row
 
 
 @lean_kernel

@@ -62,6 +62,7 @@ CHANNEL = record(
     ("estimate", float),
     ("estimate_variance", float),
     ("is_known", bool),
+    ("moved_row", int),  # when the filter last saw it jump
     ("gain", float),  # the share of its variance that this row's readings removed
 )
 

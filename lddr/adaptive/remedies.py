@@ -21,6 +21,7 @@ def set_offset(stages: Stages, index: int, size: float, std: float) -> None:
     channel["offset"], channel["offset_variance"] = size, std**2
     test = stages.combinations.test_of[index] if std else -1
     channel["test"], channel["term"] = test, stages.combinations.term_of(index) if test >= 0 else -1
+    stages.combinations.include(index)
     if not std:
         channel["offset_drift"] = 0.0
     # The filter has spread the fault over its neighbours, and must be free to take that back.
@@ -46,11 +47,11 @@ def set_drift(stages: Stages, case: Case, drift: float) -> None:
 
 def restart_tests(stages: Stages, checks: Iterable[int]) -> None:
     """Forget what the tests around these checks have summed, which a fault now explains."""
-    tests, row = stages.nodal.tests, stages.clock["row"]
+    tests = stages.nodal.tests
     near = stages.combinations.tests_holding(stages.checks.channels_of(checks))
     for name, value in (
         ("sums", 0.0),
-        ("onsets", row + 1),
+        ("ages", 0),
         ("height", 0.0),
         ("patience", 0.0),
         ("innovation", 0.0),

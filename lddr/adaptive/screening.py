@@ -8,7 +8,7 @@ put back into the history, and the casebook decides between a bias and a move.
 import math
 from typing import Any
 
-from lddr.adaptive.credibility import comes_back, is_spiky, prior_odds, testimony
+from lddr.adaptive.credibility import comes_back, has_run, is_spiky, is_switching, prior_odds, testimony
 from lddr.adaptive.nodal import Nodal, innovate
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.sensors import is_learning_noise, is_stopped, learn_noise, noise_variance, note_reading
@@ -44,7 +44,7 @@ def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, 
     suspects = 0
     for index in range(len(sensors)):
         if channels[index].is_read:
-            suspects += _suspect(index, sensors[index], channels, nodal, clock)
+            suspects += _suspect(index, sensors, channels, nodal, clock)
     if suspects:
         _judge(sensors, channels, nodal, past, clock)
     for index in range(len(sensors)):
@@ -80,8 +80,8 @@ def _take(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
 
 
 @lean_kernel
-def _suspect(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: Any) -> bool:
-    channel = channels[index]
+def _suspect(index: int, sensors: Records, channels: Records, nodal: Nodal, clock: Any) -> bool:
+    sensor, channel = sensors[index], channels[index]
     went_by_balance = sensor.defies_balance and sensor.run > 0
     sensor.deviation, sensor.defies_balance = channel.value - channel.expected, False
     variance = channel.noise + channel.expected_variance
@@ -94,14 +94,20 @@ def _suspect(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: An
     surprise = sensor.deviation**2 / variance
     variance *= max(sensor.spread - 0.2, 1.0)
     if not sensor.run:
-        sensor.spread += max(2 / sensor.count, 0.01) * (min(surprise, 9 * max(sensor.spread, 1.0)) - sensor.spread)
-    if nodal.holder_starts[index] < nodal.holder_starts[index + 1]:
+        sensor.spread += max(1 / (sensor.count + 8), 0.01) * (
+            min(surprise, 9 * max(sensor.spread, 1.0)) - sensor.spread
+        )
+    if sensor.is_state and nodal.holder_starts[index] < nodal.holder_starts[index + 1]:
         # A level that moves fast is better foreseen by its balance than by its own past.
         number, place = nodal.holders[nodal.holder_starts[index]]
         test, term = nodal.tests[number], nodal.terms[place]
         if term.storage and not term.late and (went_by_balance or (not sensor.run and variance > 4 * channel.variance)):
             innovation, closure, _, _, guessed = innovate(test, nodal.terms, nodal.pairs, channels, clock)
-            if closure < (math.inf if went_by_balance else 0.5 * variance * term.storage**2) and not guessed:
+            if (
+                closure < (math.inf if went_by_balance else 0.5 * variance * term.storage**2)
+                and not guessed
+                and not has_run(test, nodal, sensors, index)
+            ):
                 sensor.deviation, variance = innovation / term.storage, closure / term.storage**2
                 sensor.defies_balance = True
                 gate += 0.7
@@ -165,7 +171,7 @@ def _has_stayed_out(sensor: Any, algebraic: float, dynamic: float, clock: Any) -
 
 @lean_kernel
 def _keep(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
-    came_back = comes_back(sensor)
+    came_back = comes_back(sensor) and (clock.row == sensor.trusted_row + 1 or not is_switching(sensor))
     if sensor.is_suspect:
         sensor.moves = max(sensor.moves - 1, 0.0) if came_back else sensor.moves + 1
         sensor.spikes += came_back

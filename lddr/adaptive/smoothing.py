@@ -70,7 +70,7 @@ def _corrections(model: Model, times: Floats, readings: Floats, cases: Sequence[
 
 
 def _filter(stages: Stages, times: Floats, readings: Floats, offsets: Floats) -> Rows:
-    rows = new_rows(np.ascontiguousarray(times), np.ascontiguousarray(readings), stages.test_count)
+    rows = new_rows(times, readings, stages.test_count)
     rows = rows._replace(offsets=np.ascontiguousarray(offsets), gains=np.empty(readings.shape))
     stages.run(rows, partial(attend, stages, None))
     return rows

@@ -1,6 +1,6 @@
 """The compiled stages for one plant, with their state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -9,12 +9,17 @@ from lddr.adaptive.blocks import lay_out_blocks
 from lddr.adaptive.checks import find_checks, late_shares
 from lddr.adaptive.closure import lay_out_closure
 from lddr.adaptive.combinations import Combinations
+from lddr.adaptive.credibility import is_spiky
 from lddr.adaptive.loop import Plant, Rows, run_rows
 from lddr.adaptive.motion import FIRST_BANDWIDTH
 from lddr.adaptive.records import CHANNEL, HISTORY_ROWS, PAST, PAST_ROW, new_clock
 from lddr.adaptive.sensors import LONG_ABSENCE, new_sensors
 from lddr.arrays import Floats, Records, State
+from lddr.compiled import entry_point
 from lddr.model.plant import Model
+
+_TOO_SOON = 40  # rows
+_NO_ROWS = np.empty((0, 0))
 
 
 class Stages:
@@ -32,17 +37,20 @@ class Stages:
         self.plant = Plant(
             new_clock(len(reported)), new_sensors(model), _new_channels(model), past, past_rows, reported
         )
+        channels = self.plant.channels
+        self.combinations.skip_idle(channels["is_read"] & (channels["constant"] == 0) & (channels["noise"] == 0))
         self.clock = self.plant.clock[0]
         self.test_count = len(reported) + len(self.nodal.levels) + 2
+        self._run_rows: Callable[..., int] | None = None
         self.weighed_for = np.full(len(self.plant.channels), np.nan)
 
     def run(self, rows: Rows, attend: Callable[[], None]) -> None:
         """Work through the rows, calling `attend` after each that raises an alarm or has an appointment."""
-        row, clock = 0, self.clock
-        while row < len(rows.times):
-            row = run_rows(self.plant, self.layout, self.nodal, self.closure, rows, row)
-            if clock["alarm"] or clock["row"] >= clock["appointment"]:
-                attend()
+        stages, row = (self.plant, self.layout, self.nodal, self.closure), 0
+        if self._run_rows is None:
+            self._run_rows = entry_point(run_rows, *stages, rows, row)
+        while row := self._run_rows(*stages, rows, row):
+            attend()
 
     def reweigh(self) -> None:
         """Fit the sums of checks to the sensors' present noise, if that has changed much."""
@@ -52,6 +60,10 @@ class Stages:
         if not np.all((variance <= 1.3 * self.weighed_for) & (self.weighed_for <= 1.3 * variance)):
             self.weighed_for[:] = variance
             self.combinations.weigh(variance, float(self.clock["usual_interval"]))
+
+    def expects_spikes(self, variables: Iterable[int]) -> bool:
+        """Whether any of these sensors is spiky, or it is too soon to know."""
+        return self.clock["row"] < _TOO_SOON or any(is_spiky(self.plant.sensors[v], self.clock) for v in variables)
 
     def retire(self, variable: int) -> None:
         """Treat a sensor as gone from now on. Should it come back, its first reading is believed."""
@@ -80,9 +92,9 @@ class Stages:
 
 
 def new_rows(times: Floats, readings: Floats, test_count: int) -> Rows:
-    nothing = np.empty((0, 0))
+    times, readings = np.ascontiguousarray(times, float), np.ascontiguousarray(readings, float)
     estimates, std, tests = np.empty(readings.shape), np.empty(readings.shape), np.empty((len(times), test_count))
-    return Rows(times, readings, estimates, std, tests, nothing, nothing)
+    return Rows(times, readings, estimates, std, tests, _NO_ROWS, _NO_ROWS)
 
 
 def channel_correlation(model: Model) -> csr_array:

@@ -8,7 +8,7 @@ from lddr.adaptive.nodal import SCREENING_SIZE, SIZES, WARM_UP
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.stages import Stages
 
-_WEIGHING_ROWS = (8, 24, 64, 256, 1024)  # then at every multiple of the last
+_WEIGHING_ROWS = (8, 24, 64, 256, 1024, 2048)  # then at every multiple of the last
 _PATIENCE = 1.1  # a test that was answered asks again when it stands this many times as high
 _CONFIRMING_SHARE = 0.8  # of the limit: a sum that does not screen needs only bearing out
 _LEAST_EVIDENCE = 4.0  # χ², from the history, for a fault that began before it
@@ -51,7 +51,8 @@ def _answer_sensors(stages: Stages, casebook: Casebook) -> None:
         sensor, checks = sensors[variable], stages.checks.holding(variable)
         if checks and not sensor["is_stuck"] and row >= WARM_UP:
             onset = int(sensor["run_row"] if sensor["stayed_out"] else sensor["jump_row"])
-            casebook.investigate(checks, onset, casebook.inquiry.limit)
+            if sensor["stayed_out"] or casebook.inquiry.may_have_jumped(variable, onset, casebook.cases):
+                casebook.investigate(checks, onset, casebook.inquiry.limit)
 
 
 def _answer_tests(stages: Stages, casebook: Casebook) -> None:
@@ -59,12 +60,16 @@ def _answer_tests(stages: Stages, casebook: Casebook) -> None:
     while len(tests) and (tests["height"] - tests["patience"]).max() >= 1:
         number = int(np.argmax(tests["height"] - tests["patience"]))
         size = int(np.argmax(tests["sums"][number] / stages.nodal.limits))
-        onset, checks = int(tests["onsets"][number, size]), stages.combinations.checks_behind(number)
+        onset, checks = (
+            int(stages.clock["row"] + 1 - tests["ages"][number, size]),
+            stages.combinations.checks_behind(number),
+        )
         if stages.clock["row"] - onset >= HISTORY_ROWS:
             needed = _LEAST_EVIDENCE
         else:
             needed = casebook.inquiry.limit * (1.0 if abs(SIZES[size]) >= SCREENING_SIZE else _CONFIRMING_SHARE)
-        if not casebook.investigate(checks, onset, needed):
+        is_promising = casebook.inquiry.may_have_begun(checks, onset, needed, casebook.cases)
+        if not (is_promising and casebook.investigate(checks, onset, needed)):
             # The neighbours have seen the same rows, so the answer holds for them too.
             near = stages.combinations.tests_holding(stages.checks.channels_of(checks))
             tests["patience"][near] = np.maximum(tests["patience"][near], _PATIENCE * tests["height"][near] - 1)
