@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from lddr.analysis.checking.conditions import conditions_of, declared_variance, recorded_variance, surprises
+from lddr.analysis.checking.conditions import conditions_of, declared_variance, recorded_variance
 from lddr.analysis.checking.dynamics import assess_plant, linear_stand_in
 from lddr.analysis.checking.meters import new_meters, with_measured
 from lddr.analysis.checking.result import Check
@@ -18,7 +18,8 @@ from lddr.methods.adaptive import Adaptive
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model
 
-_SPANS = (10, 100, 1000)  # rows. In fewer than the first, a fault cannot be told from a patch of spikes
+_SPANS = (30, 300, 3000)  # rows
+_LEAST_ROWS = 10  # in which a fault can be told from a patch of spikes
 _MOST_ROWS = 10**9
 
 
@@ -33,7 +34,7 @@ def check(
 ) -> Check:
     """Find what is redundant, the smallest faults that `reconcile` names, and which of them look alike.
 
-    `interval` is the time between rows, and `within` the times allowed (by default 10, 100 and 1,000 rows), both in
+    `interval` is the time between rows, and `within` the times allowed (by default 30, 300 and 3,000 rows), both in
     the model's time unit. `data` supplies the interval, the noise, and which sensors there are. `at` holds values of
     the operating point, as for `linearize`.
     """
@@ -45,10 +46,11 @@ def check(
     detector = Adaptive(linear, false_alarm_rate=false_alarm_rate)
     tables = FaultTables(linear, detector.stages.checks, new_meters(linear, detector.stages.checks))
 
-    variance = recorded_variance(plant, record, false_alarm_rate) if record else declared_variance(plant, point or {})
+    variance, noise_notes = (
+        recorded_variance(plant, record, false_alarm_rate) if record else (declared_variance(plant, point or {}), [])
+    )
     unknown = np.flatnonzero(np.isnan(variance)).tolist()
-    notes = [*conditions.notes, *point_notes, *(surprises(plant, variance) if record else [])]
-    notes += _missing_sigmas(plant, unknown)
+    notes = [*conditions.notes, *point_notes, *noise_notes, *_missing_sigmas(plant, unknown)]
     sizes, near_twins = np.full((len(variance), len(spans)), np.nan), set[tuple[int, int]]()
     if point is not None:
         known, rows = with_measured(linear, unknown, False), list(spans.values())
@@ -85,10 +87,10 @@ def _spans(within: float | Iterable[float], interval: float | None, model: Model
     if interval is None:
         raise OptionError("within needs the time between rows. Give the interval too, or data.")
     spans = {time: min(math.floor(time / interval * (1 + 1e-9)), _MOST_ROWS) for time in times}
-    if spans[times[0]] < _SPANS[0]:
+    if spans[times[0]] < _LEAST_ROWS:
         raise OptionError(
-            f"within is {times[0]:g} {model.time_unit}, but it takes {_SPANS[0]} rows to tell a fault from spikes. "
-            f"Allow at least {_SPANS[0] * interval:g} {model.time_unit}, or use a shorter interval."
+            f"within is {times[0]:g} {model.time_unit}, but it takes {_LEAST_ROWS} rows to tell a fault from spikes. "
+            f"Allow at least {_LEAST_ROWS * interval:g} {model.time_unit}, or use a shorter interval."
         )
     return spans
 

@@ -71,40 +71,46 @@ def declared_variance(model: Model, at: Mapping[str, float]) -> Floats:
     return np.r_[np.where(model.measured, sigma, 0.0), [balance.sigma for balance in model.balances]] ** 2
 
 
-def recorded_variance(model: Model, record: Record, rate: float) -> Floats:
-    """By channel, the noise that the detector works with on this record."""
-    times, readings = record.times[-_MOST_ROWS:], record.readings[-_MOST_ROWS:]
+def recorded_variance(model: Model, record: Record, rate: float) -> tuple[Floats, list[str]]:
+    """By channel, the noise that the detector works with on this record, and what to know about that."""
     typical = {name: _median(column) for name, column in zip(model.names, record.readings.T, strict=True)}
     variance = declared_variance(model, typical)
     for index in np.flatnonzero(np.isnan(variance)):
         is_read = ~np.isnan(record.readings[:, index])
         variance[index] = roughness(record.times[is_read], record.readings[is_read, index]) ** 2
     if not model.is_linear:  # its linearisation's error would pass for noise
-        return variance
+        return variance, []
+    times, readings = record.times[-_MOST_ROWS:], record.readings[-_MOST_ROWS:]
     engine, looks = Adaptive(model, false_alarm_rate=rate), []
-    channels = engine.stages.plant.channels
+    channels, sensors = engine.stages.plant.channels, engine.stages.plant.sensors
     for rows in np.array_split(np.arange(len(times)), _LOOKS):
-        engine.process(times[rows], readings[rows])
+        faults = engine.process(times[rows], readings[rows]).faults
         looks.append(channels["noise"] * channels["worst_closure"])
-    learnt = np.median(looks[_LOOKS // 4 :], axis=0)
-    was_read = np.r_[engine.stages.plant.sensors["count"] >= 3, np.ones(len(model.balances), dtype=bool)]
-    return np.where(was_read, learnt, variance)
+    was_read = np.r_[sensors["count"] >= 3, np.ones(len(model.balances), dtype=bool)]
+    variance = np.where(was_read, np.median(looks[_LOOKS // 4 :], axis=0), variance)
+    notes = _surprises(model, variance)
+    if places := [fault.location for fault in faults if fault.end is None]:
+        notes.append(
+            f"{record.source} ends with a fault at or near {listing(places)}, which `lddr reconcile` describes. "
+            "A second one there would show as a change in its size."
+        )
+    return variance, notes
 
 
-def surprises(model: Model, variance: Floats) -> list[str]:
+def _surprises(model: Model, variance: Floats) -> list[str]:
     """Where a record's noise is far from the model's sigmas."""
     declared = model.column("sigma")
     ratio = np.sqrt(variance[: len(declared)]) / np.where(model.measured & (declared > 0), declared, np.nan)
     notes = []
     for is_off, how, advice in (
-        (ratio > _SURPRISE, "more loosely", " `lddr screen` and `lddr calibrate` may show why."),
-        (ratio < 1 / _SURPRISE, "more tightly", ""),
+        (ratio > _SURPRISE, "worse", " `lddr screen` and `lddr calibrate` may show why."),
+        (ratio < 1 / _SURPRISE, "better", ""),
     ):
         if is_off.any():
-            times = listing(f"{model.names[i]} × {number(ratio[i], 2)}" for i in np.flatnonzero(is_off))
+            times = listing(f"{number(ratio[i], 2)} in {model.names[i]}" for i in np.flatnonzero(is_off))
             notes.append(
-                f"The balances close {how} than the sigmas say. Like the detector, the sizes go by the record: "
-                f"{times}.{advice}"
+                f"The readings agree {how} than their sigmas say. Like the detector, the sizes go by the record, "
+                f"whose noise is the sigma times {times}.{advice}"
             )
     return notes
 

@@ -51,7 +51,7 @@ def assess_plant(model: Model, at: Mapping[str, float], interval: float | None) 
     if not model.states:
         return None, []
     if len(model.variables) > _MOST_VARIABLES:
-        return None, [f"Not assessed, since that is slow beyond {_MOST_VARIABLES} variables. `lddr linearize` does it."]
+        return None, _in_brief(model)
     try:
         linear = linearize(model, at=at)
     except LddrError as error:
@@ -61,3 +61,10 @@ def assess_plant(model: Model, at: Mapping[str, float], interval: float | None) 
     if unknown := [variable.name for variable in model.variables if variable.name in inputs and not variable.measured]:
         lines.append(f"That takes every input as known, but nothing measures {listing(unknown)}.")
     return linear.assessment, lines
+
+
+def _in_brief(model: Model) -> list[str]:
+    slow = f"slow beyond {_MOST_VARIABLES} variables, and left to `lddr linearize`."
+    if model.is_linear and not model.linear.is_state[model.linear.flow.indices].any():
+        return ["Every state only integrates its flows, so sample as fast as they change.", f"More than that is {slow}"]
+    return [f"Stability, observability and controllability are {slow}"]

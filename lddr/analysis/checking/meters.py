@@ -31,7 +31,8 @@ def new_meters(model: Model, checks: Checks) -> Iterator[Meter]:
         part, channels = _part(model, balances)
         unmeasured = np.flatnonzero(~part.measured)
         # A group that lies in the stretch's checks lies there whole, since its members share every check.
-        groups = {group[0]: group for found in _groups(find_checks(part), channels) for group in [group_of[found[0]]]}
+        shown = (channel for found in _groups(find_checks(part), channels) for channel in found)
+        groups = {group_of[channel][0]: group_of[channel] for channel in shown if channel in group_of}
         hidden = [place for place, channel in enumerate(channels) if not checks.holding(channel)]
         for place in unmeasured[:: 1 + (len(unmeasured) - 1) // _MOST_TRIED].tolist():
             metered = find_checks(with_measured(part, [place], True))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from lddr.analysis.checking.result import Check
 
 _WIDTH = 110
-_MOST_ROWS = 30  # of the table of sizes
+_MOST_ROWS = 40  # of the table of sizes
 _MOST_ITEMS = 8  # of any other list
 _STATUSES = {
     "redundant": "Redundant (measured, and checked by other readings)",
@@ -48,6 +48,7 @@ class _Page:
         self.most = len(check.faults) + len(check.variables) if everything else _MOST_ITEMS
         self.place = {balance.name: index for index, balance in enumerate(self.model.balances)}
         self.variable = dict(zip(self.model.names, self.model.variables, strict=True))
+        self.shows = check.faults["shows"].to_dict()
         self.repeats = {name: others for name, others in check.balances["repeats"].items() if others}
 
     def structure(self) -> Iterator[str]:
@@ -64,8 +65,9 @@ class _Page:
         check = self.check
         smallest = check.smallest.dropna(how="all")
         if smallest.empty:
-            is_blind = (check.faults["shows"] == "never").all()
-            return _bullets(["No fault can be found with these meters." if is_blind else "Not known: see above."])
+            if (check.faults["shows"] == "never").all():
+                return _bullets(["With these meters, the detector can find no fault."])
+            return _bullets(["Not known. That takes sigmas above 0 and, for a nonlinear model, an operating point."])
         shown = smallest if self.everything or len(smallest) <= _MOST_ROWS else self._weakest(smallest)
         header = ["found within", *map(self._span, smallest.columns), ""]
         rows = [self._size_row(fault, sizes) for fault, sizes in zip(shown.index, shown.to_numpy(), strict=True)]
@@ -78,7 +80,7 @@ class _Page:
         never = check.faults.index[check.faults["shows"] == "never"].tolist()
         untested = {("bias", name) for name, status in check.variables["status"].items() if status == "redundant"}
         if hidden := [f for f in never if f not in untested and not (f[0] == "leak" and f[1] in self.repeats)]:
-            yield f"No reading would show {self._faults(hidden)}."
+            yield f"Never found: {self._faults(hidden)}."
         if missed := [fault for fault in never if fault in untested]:
             yield (
                 f"The default detector for linear models has no test for {self._faults(missed)}: other readings "
@@ -94,29 +96,42 @@ class _Page:
 
     def look_alikes(self) -> Iterator[str]:
         groups = self.check.look_alikes
-        largest = sorted(groups.itertuples(), key=lambda group: -len(group.faults))
+        is_plain = (
+            groups["new_meter"].isna() & (groups["faults"].map(len) == 2) & (groups["second_meters"].map(len) == 1)
+        )
+        is_plain &= is_plain.sum() > 1
+        largest = sorted(groups[~is_plain].itertuples(), key=lambda group: -len(group.faults))
         yield from self._cut([self._group(group) for group in largest], "groups")
+        if pairs := [f"{bias} and {leak}" for (_, bias), (_, leak) in groups.loc[is_plain, "faults"]]:
+            yield (
+                f"A bias and a leak, in pairs: {self._list(pairs)}. "
+                "A second meter on a pair's stream would tell them apart."
+            )
         yield from self._cut(list(self._near_twins()), "that are nearly alike")
         if drains := [f"{drain} with {level}" for found in groups["drains"] for drain, level in found.items()]:
             yield (
-                f"An outflow that rises with its level, as a free drain's does, needs no added meter once the level "
-                f"has moved: a bias breaks that relation, and a leak does not. That may hold for {self._list(drains)}."
+                "An outflow that rises with its level, as a free drain does and a pump does not, needs no second meter "
+                "once the level has moved: a bias breaks that relation, and a leak keeps it. "
+                f"See whether that holds for {self._list(drains)}."
             )
         if states := [name for found in groups["second_meters"] for name in found if name in self.model.states]:
             yield f"A sudden bias in {self._list(states, ' or ')} also shows as a jump, which may set it apart."
 
     def _group(self, group: Any) -> str:
-        sensors, advice = group.second_meters, "No one added meter would tell them apart."
+        sensors, leaks = group.second_meters, [name for kind, name in group.faults if kind == "leak"]
+        sentences = [_sentence(self._faults(group.faults))]
         if group.new_meter is not None:
-            parts = " | ".join(self._faults(part) for part in group.parts)
-            is_whole = len(group.parts) == len(group.faults)
-            advice = f"A meter on {group.new_meter} would {'tell them apart' if is_whole else f'leave: {parts}'}."
-        elif sensors and len(group.faults) == 2:
-            advice = f"A second meter on {' or '.join(sensors)} would tell them apart."
+            parts = " and ".join(f"({self._list([name for _, name in part])})" for part in group.parts)
+            outcome = "tell them apart" if len(group.parts) == len(group.faults) else f"split them into {parts}"
+            return f"{sentences[0]}. A meter on {group.new_meter} would {outcome}."
+        if sensors and len(group.faults) == 2:
+            sentences.append(f"A second meter on {' or '.join(sensors)} would tell them apart")
         elif sensors:
-            where = sensors[0] if len(sensors) == 1 else "one of these streams"
-            advice = f"A second meter on {where} would set only that one apart."
-        return f"{_sentence(self._faults(group.faults))}. {advice}"
+            where = sensors[0] if len(sensors) == 1 else "any of these"
+            sentences.append(f"A second meter on {where} would set only that one apart")
+        if len(leaks) > 1:
+            sentences.append("No one added meter would tell the leaks apart")
+        return ". ".join(sentences) + "."
 
     def _near_twins(self) -> Iterator[str]:
         """Each pair once, from the side of the fault or group that resembles more."""
@@ -136,7 +151,7 @@ class _Page:
         kind, name = fault
         scale = Scale(1.0, unit_of(self.variable[name], self.model)) if kind == "bias" else None
         factor, unit = scale or leak_scale(self.place[name], self.model)
-        remark = "(jump)" if self.check.faults.at[fault, "shows"] == "jump" else ""
+        remark = "(jump)" if self.shows[fault] == "jump" else ""
         cells = ["" if math.isnan(size) else number(size * factor, 2) for size in sizes]
         return [self._faults([fault]), *cells, f"{unit} {remark}".strip()]
 
@@ -148,6 +163,9 @@ class _Page:
             yield f"No interval was given, so this is for a row every 1 {unit}. The sizes depend on it: set --interval."
         if (check.faults.loc[shown.index, "shows"] == "jump").any():
             yield "(jump): a level's bias shows only as it jumps. One that creeps, or was always there, is not found."
+        unknown = check.smallest.index[check.smallest.isna().all(axis=1) & (check.faults["shows"] != "never")]
+        if len(unknown):
+            yield f"For want of a sigma, no size is known for {self._faults(unknown.tolist())}."
         if len(shown) < count:
             yield f"These are the largest leaks, and the largest biases beside their sigmas. --all lists all {count:,}."
 
@@ -155,7 +173,7 @@ class _Page:
         sigma, chosen = self.check.variables["sigma"].to_dict(), list[FaultName]()
         sizes = smallest.iloc[:, len(smallest.columns) // 2].to_dict()
         for shows in ("lasting", "jump"):
-            biases = [f for f in sizes if f[0] == "bias" and self.check.faults.at[f, "shows"] == shows]
+            biases = [f for f in sizes if f[0] == "bias" and self.shows[f] == shows]
             chosen += sorted(biases, key=lambda f: -sizes[f] / (sigma[f[1]] or math.inf))[: _MOST_ITEMS // 2]
         leaks = [fault for fault in sizes if fault[0] == "leak"]
         return smallest.loc[chosen + sorted(leaks, key=lambda fault: -sizes[fault])[: _MOST_ITEMS // 2]]
@@ -176,8 +194,10 @@ class _Page:
         return listing(names, self.most)
 
     def _cut(self, lines: list[str], what: str) -> list[str]:
-        more = len(lines) - self.most
-        return lines if more <= 0 else [*lines[: self.most], f"… and {more:,} more {what}, which --all lists."]
+        if len(lines) <= self.most:
+            return lines
+        kept = self.most // 2
+        return [*lines[:kept], f"… and {len(lines) - kept:,} more {what}, which --all lists."]
 
 
 def _sentence(text: str) -> str:

@@ -17,7 +17,7 @@ class Check:
     balances: pd.DataFrame  # by balance: the others that it repeats
     faults: pd.DataFrame  # by fault: shows (lasting, jump or never), group, and nearly_like
     smallest: pd.DataFrame  # by fault, and by time allowed: the size that is named in nine cases of ten
-    look_alikes: pd.DataFrame  # by group: faults, the best new_meter, second_meters, and drains
+    look_alikes: pd.DataFrame  # by group: faults, the best new_meter and its parts, second_meters, drains
     meters: pd.DataFrame  # by unmeasured variable: what a meter there splits and reveals
     assessment: Assessment | None  # None for a plant without states, or one that could not be assessed
     dynamics: list[str]

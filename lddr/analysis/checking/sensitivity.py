@@ -5,12 +5,12 @@ Both grow with the fault's size in a known way, so each gives a least size, and 
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csc_array, csr_array, diags_array
 
+from lddr.adaptive.checks import Checks
 from lddr.adaptive.diagnosis import Suspect, shortlist
 from lddr.adaptive.evidence import Window
 from lddr.adaptive.inquiry import Inquiry
@@ -22,16 +22,17 @@ from lddr.arrays import Floats, Ints
 from lddr.model.plant import Model
 
 _LUCK = 1.28  # standard deviations by which noise hides a fault in one case of ten
-_FLOOR = 2.0  # standard deviations over the whole history, below which an alarm is never borne out
+_PLAIN_JUMP = 4.5  # a level's own sigmas, by which it must leave its course to be looked at; found by simulation
 _FAINTEST = 0.1  # of a row's noise, below which the running sums do not climb
 _LONGEST = HISTORY_ROWS - 8  # rows of a fault that a window holds beside its onset
-_PLAIN = 20  # times the limit: the evidence of a fault that is beyond all doubt
+_AGES = (10, JUMP_WAIT, 128)  # rows of a fault at which the evidence is always weighed
+_BEYOND_DOUBT = 20  # times the limit: evidence with which only a near twin stays on the shortlist
 
 
 class Sensitivity:
-    """`sizes` (channels, spans) are named within each span of rows in nine cases of ten; NaN if none is.
+    """`sizes` (channels, spans) are named within each span in nine cases of ten; NaN if none is.
 
-    `near_twins` pairs the channels that differ on paper, but by too little beside the noise.
+    The spans are in rows, and rise. `near_twins` pairs channels that differ by too little beside the noise.
     """
 
     def __init__(self, model: Model, variance: Floats, interval: float, rate: float, spans: Sequence[int]) -> None:
@@ -39,47 +40,60 @@ class Sensitivity:
         self.checks, self.inquiry = self.stages.checks, Inquiry(self.stages, rate)
         self.rows = np.array(spans)
         self.near_twins: set[tuple[int, int]] = set()
-        # By channel: over each span that a window can hold, over the whole history, and of a jump.
-        self.ages = np.r_[np.minimum(self.rows, _LONGEST), HISTORY_ROWS + 1, JUMP_WAIT]
-        self.std = np.full((len(variance), len(self.ages)), np.nan)
-        for check, channels in self._homes().items():
-            self._weigh(check, channels)
+        self.ages = np.unique(np.r_[np.minimum(self.rows, _LONGEST), _AGES, HISTORY_ROWS + 1])
+        self.std = np.full((len(variance), len(self.ages)), np.nan)  # of a fault's size, by channel and age in rows
+        for window, checks in self._windows():
+            self._weigh(window, checks)
         self.sizes = self._sizes(variance, interval)
 
-    def _homes(self) -> dict[int, list[int]]:
-        """Each channel under its simplest check, so that one window serves several."""
-        lengths, homes = np.diff(self.checks.pattern.indptr), defaultdict(list)
-        for channel in range(len(self.std)):
-            if holding := self.checks.holding(channel):
-                homes[min(holding, key=lengths.__getitem__)].append(channel)
-        return homes
+    def _windows(self) -> Iterator[tuple[Window, list[int]]]:
+        """Each with the checks that it serves: those that it holds with all their neighbours."""
+        checks = self.checks
+        waiting = set(range(len(checks.balance)))
+        for check in range(len(checks.balance)):
+            if check in waiting:
+                nearby = self.inquiry._nearby([check])
+                served = [c for c in nearby if c in waiting and (c == check or _ring(checks, c).issubset(nearby))]
+                waiting.difference_update(served)
+                yield Window(self.stages, nearby, 0), served
 
-    def _weigh(self, check: int, channels: list[int]) -> None:
-        window = Window(self.stages, self.inquiry._nearby([check]), 0)
-        now, ages = window.rows[-1] + 1, np.unique(self.ages)
-        std = window.fit(np.repeat(channels, len(ages)), np.tile(now - ages, len(channels))).std
-        self.std[channels] = std.reshape(len(channels), -1)[:, np.searchsorted(ages, self.ages)]
+    def _weigh(self, window: Window, checks: list[int]) -> None:
+        channels, now = self.checks.channels_of(checks), window.rows[-1] + 1
+        fit = window.fit(np.repeat(channels, len(self.ages)), np.tile(now - self.ages, len(channels)))
+        self.std[channels] = np.fmin(self.std[channels], fit.std.reshape(len(channels), -1))
 
-        lasting = [channel for channel in self.checks.channels_of([check]) if self.checks.shows_lastingly[channel]]
-        columns = window.fit(lasting, now - HISTORY_ROWS // 2).columns
-        evidence, test_of = _PLAIN * self.inquiry.limit, self.stages.combinations.test_of
-        for channel, overlaps in zip(lasting, (columns.T @ columns) ** 2, strict=True):
-            if channel in channels and overlaps.any():
-                rivals = [Suspect(c, 0, 0.0, 0.0, evidence * share) for c, share in zip(lasting, overlaps, strict=True)]
+        columns = fit.columns[:, self.ages.tolist().index(_AGES[-1]) :: len(self.ages)]
+        evidence, test_of = _BEYOND_DOUBT * self.inquiry.limit, self.stages.combinations.test_of
+        for channel, overlaps in zip(channels, (columns.T @ columns) ** 2, strict=True):
+            if test_of[channel] >= 0 and overlaps.any():
+                rivals = [
+                    Suspect(c, 0, 0.0, 0.0, evidence * share) for c, share in zip(channels, overlaps, strict=True)
+                ]
                 close = (rival.channel for rival in shortlist(rivals))
-                self.near_twins |= {(channel, rival) for rival in close if test_of[rival] != test_of[channel]}
+                self.near_twins |= {(channel, rival) for rival in close if -1 < test_of[rival] != test_of[channel]}
 
     def _sizes(self, variance: Floats, interval: float) -> Floats:
         proof = (math.sqrt(self.inquiry.limit) + _LUCK) * self.std
-        sizes = np.maximum(proof[:, :-2], proof[:, -1:])  # a level's jump gains nothing from waiting longer
+        is_state = np.diff(csc_array(self.checks.storage).indptr) > 0
+        sizes = np.full((len(proof), len(self.rows)), np.inf)
         lasting = np.flatnonzero(self.checks.shows_lastingly)
         sums = _RunningSums(self.stages, lasting, variance, interval)
         for span, rows in enumerate(self.rows.tolist()):
-            soon = np.maximum(proof[lasting, span], sums.least_size(rows, 1))
-            # A sum that has climbed for longer than the history needs little from the window.
-            late = np.maximum(_FLOOR * self.std[lasting, -2], sums.least_size(rows, HISTORY_ROWS))
-            sizes[lasting, span] = np.minimum(soon, late)
-        return np.where(np.isfinite(sizes), sizes, np.nan)
+            ages = self.ages[self.ages <= min(rows, _LONGEST)].tolist()
+            routes = [np.maximum(proof[lasting, at], sums.least_size(age, 1)) for at, age in enumerate(ages)]
+            if rows >= 2 * HISTORY_ROWS:
+                # A sum that has climbed for longer than the history needs only a hint from the window.
+                routes.append(np.maximum(self.std[lasting, -1], sums.least_size(rows, HISTORY_ROWS)))
+            sizes[lasting, span] = np.min(routes, axis=0)
+            # A jump gets one more look after a short wait, and none after that.
+            jump = proof[is_state][:, self.ages <= min(rows, JUMP_WAIT)].min(axis=1)
+            jump = np.maximum(jump, _PLAIN_JUMP * np.sqrt(variance[is_state]))
+            sizes[is_state, span] = np.minimum(sizes[is_state, span], jump)
+        return np.where(np.isfinite(sizes), np.minimum.accumulate(sizes, axis=1), np.nan)
+
+
+def _ring(checks: Checks, check: int) -> set[int]:
+    return {other for channel in checks.channels_of([check]) for other in checks.holding(channel)}
 
 
 class _RunningSums:

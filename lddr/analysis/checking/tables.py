@@ -56,6 +56,7 @@ class FaultTables:
         for meter in self.meters:
             for first, parts in meter.splits.items():
                 options[first].append((pairs_left(parts), meter.variable, parts))
+        drains = {outflow: level for outflow, level in level_of.items() if self.checks.holding(level)}
         for group in self.groups.values():
             _, variable, parts = min(options[group[0]], default=(0, None, [group]))
             sensors = [channel for channel in group if channel < len(names)]
@@ -65,7 +66,7 @@ class FaultTables:
                     None if variable is None else names[variable],
                     tuple(map(self._named, parts)),
                     tuple(names[sensor] for sensor in sensors),
-                    {names[sensor]: names[level_of[sensor]] for sensor in sensors if sensor in level_of},
+                    {names[sensor]: names[drains[sensor]] for sensor in sensors if sensor in drains},
                 )
             )
         columns = ["faults", "new_meter", "parts", "second_meters", "drains"]

@@ -22,7 +22,7 @@ def run(
     ] = None,
     within: Annotated[
         list[float] | None,
-        typer.Option(metavar="TIME", help="Time allowed. May be repeated.  [default: 10, 100 and 1,000 rows]"),
+        typer.Option(metavar="TIME", help="Time allowed. May be repeated.  [default: 30, 300 and 3,000 rows]"),
     ] = None,
     false_alarm_rate: FalseAlarmOption = None,
     at: AtOption = None,
@@ -31,10 +31,8 @@ def run(
     """Say what is redundant, the smallest faults that can be found, and which look alike."""
     from lddr.analysis.check import check
 
-    if reading and data is None:
-        raise OptionError(
-            f"--{next(iter(reading)).replace('_', '-')} is for reading DATA. Name a file after the model."
-        )
+    if data is None and (given := [name for name, value in reading.items() if value]):
+        raise OptionError(f"--{given[0].replace('_', '-')} is for reading DATA. Name a file after the model.")
     table = None if data is None else read_data(data, reading)
     rate = method_options(None, false_alarm_rate)
     show(check(model, table, interval=interval, within=within or (), at=point_values(at), **rate).lines(everything))

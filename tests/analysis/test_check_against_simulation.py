@@ -1,0 +1,90 @@
+"""What `lddr.check` foretells, against what `lddr.reconcile` then does."""
+
+import numpy as np
+import pytest
+from faulty_plants import chain, metered, record, recycle
+from small_plants import plant
+
+import lddr
+
+ONSET = 300
+
+
+def reports(model, interval, rows, fault, size, seeds=9):
+    """For each seed, the faults reported from the onset on."""
+    for seed in range(seeds):
+        data = record(model, interval, ONSET + rows, seed, fault, size * (-1) ** seed, ONSET)
+        yield [found for found in lddr.reconcile(model, data).faults if found.detected >= ONSET * interval]
+
+
+def delays(model, interval, rows, fault, size):
+    found = reports(model, interval, 2 * rows, fault, size)
+    return np.array([faults[0].detected / interval - ONSET + 1 if faults else np.inf for faults in found])
+
+
+def suspects(fault):
+    return {(fault.kind, fault.location), *fault.alternatives}
+
+
+@pytest.mark.parametrize(
+    ("model", "interval", "rows", "fault"),
+    [
+        (recycle(), 1, 30, ("bias", "mixed")),
+        (recycle(), 1, 1000, ("leak", "drum")),
+        (recycle(), 5, 300, ("leak", "splitter")),
+        (chain(), 0.01, 100, ("leak", "tank3")),  # here the levels' noise counts
+        (chain(2), 0.005, 600, ("bias", "q1")),
+        (chain(), 5, 30, ("bias", "q2")),  # and here the flows'
+        (chain(without="q2 q3"), 1, 100, ("leak", "tank3")),
+    ],
+)
+def test_a_fault_of_the_foretold_size_is_found_in_time_and_half_of_it_is_not(model, interval, rows, fault):
+    size = lddr.check(model, interval=interval, within=rows * interval).smallest.loc[fault].iloc[0]
+    assert 0.3 * rows < np.median(delays(model, interval, rows, fault, size)) <= rows
+    assert np.median(delays(model, interval, rows, fault, size / 2)) > rows
+
+
+@pytest.mark.parametrize("interval", [0.02, 1])
+def test_a_level_is_found_as_it_jumps_or_never(interval):
+    model, fault = chain(3), ("bias", "h2")
+    check = lddr.check(model, interval=interval)
+    size = check.smallest.loc[fault].iloc[0]
+    assert check.faults.at[fault, "shows"] == "jump"
+    assert (check.smallest.loc[fault] == size).all()
+
+    def share_named(rows, size):
+        found = reports(model, interval, rows, fault, size, seeds=12)
+        return np.mean([any((each.kind, each.location) == fault for each in faults) for faults in found])
+
+    assert share_named(30, size) > 0.7
+    assert share_named(200, size / 5) < 0.4
+
+
+def test_look_alikes_are_reported_together_until_the_advised_meter_is_added():
+    model, fault = chain(without="q2"), ("leak", "tank3")
+    check = lddr.check(model, interval=1)
+    group, size = check.look_alikes.loc[check.faults.at[fault, "group"]], 2 * check.smallest.loc[fault].iloc[0]
+    assert (group["faults"], group["new_meter"]) == ((("leak", "tank2"), fault), "q2")
+    assert {frozenset(suspects(found[0])) for found in reports(model, 1, 100, fault, size)} == {
+        frozenset(group["faults"])
+    }
+    assert all(suspects(found[0]) == {fault} for found in reports(chain(), 1, 100, fault, size))
+
+
+def test_a_second_meter_sets_its_stream_apart():
+    sensors, balances = metered("a b c", 0.1), {"split": "a = b + c"}
+    model, fault = plant(sensors, balances), ("bias", "b")
+    group = lddr.check(model).look_alikes.iloc[0]
+    assert "b" in group["second_meters"]
+    assert all(suspects(found[0]) == set(group["faults"]) for found in reports(model, 1, 100, fault, 0.3))
+    doubled = plant(sensors | metered("b2", 0.1), balances | {"same": "b = b2"})
+    assert all(suspects(found[0]) == {fault} for found in reports(doubled, 1, 100, fault, 0.3))
+
+
+def test_faults_that_differ_only_in_a_noisy_balance_are_nearly_alike():
+    model, fault = plant(metered("a b", 0.1) | metered("c", 3), {"pipe": "a = b", "on": "b = c"}), ("bias", "b")
+    check = lddr.check(model)
+    near = check.faults.at[fault, "nearly_like"]
+    assert near == (("bias", "a"), ("leak", "pipe"))
+    assert all(suspects(found[0]) == {fault, *near} for found in reports(model, 1, 100, fault, 0.3))
+    assert not lddr.check(chain()).faults["nearly_like"].any()
