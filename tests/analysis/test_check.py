@@ -65,7 +65,7 @@ def test_errors_that_two_meters_share_cancel():
     np.testing.assert_allclose(together, alone / 2, rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(20))
 def test_the_advised_meter_is_the_best_of_all_when_each_is_tried_on_the_whole_plant(seed):
     rng = np.random.default_rng(seed)
     ends = [(node - 1, node) for node in range(7)] + [(6, -1)] + [rng.choice(7, 2, replace=False) for _ in range(3)]

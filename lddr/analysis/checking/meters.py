@@ -1,7 +1,7 @@
 """What one more meter would do: the look-alikes that it splits, and the faults that it brings to light."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from lddr.adaptive.checks import Checks, find_checks
+from lddr.model.elimination import sparse_rows
 from lddr.model.expression import Number, Product, Sum
 from lddr.model.plant import Model
 
@@ -25,18 +26,24 @@ class Meter(NamedTuple):
 
 
 def new_meters(model: Model, checks: Checks) -> Iterator[Meter]:
-    """Those that would help. Each is tried on its own stretch of the plant, which is all that it can change."""
+    """Those that would help. Each is tried on its own stretch of the plant, where all the checks that it adds lie."""
     group_of = {channel: group for group in checks.look_alikes for channel in group}
+    effects = _effects(checks)
     for balances in _unmetered_stretches(model):
         part, channels = _part(model, balances)
         unmeasured = np.flatnonzero(~part.measured)
-        # A group that lies in the stretch's checks lies there whole, since its members share every check.
-        shown = (channel for found in _groups(find_checks(part), channels) for channel in found)
-        groups = {group_of[channel][0]: group_of[channel] for channel in shown if channel in group_of}
+        groups = {group_of[channel][0]: group_of[channel] for channel in channels if channel in group_of}
         hidden = [place for place, channel in enumerate(channels) if not checks.holding(channel)]
         for place in unmeasured[:: 1 + (len(unmeasured) - 1) // _MOST_TRIED].tolist():
             metered = find_checks(with_measured(part, [place], True))
-            label = {channel: found[0] for found in _groups(metered, channels) for channel in found}
+            added = _effects(metered)
+            # Faults stay alike if they move the new checks alike, in the same ratio as they move the old ones.
+            label = {
+                channels[each]: (found[0], f"{added[each] / effects[channels[each]]:.6e}")
+                for found in metered.look_alikes
+                for each in found
+                if channels[each] in group_of
+            }
             splits = {first: parts for first, group in groups.items() if len(parts := _split(group, label)) > 1}
             reveals = [channels[other] for other in hidden if other != place and metered.holding(other)]
             if splits or reveals:
@@ -54,11 +61,12 @@ def pairs_left(parts: Sequence[Sequence[object]]) -> int:
     return sum(len(part) * (len(part) - 1) // 2 for part in parts)
 
 
-def _groups(checks: Checks, channels: list[int]) -> list[list[int]]:
-    return [[channels[place] for place in group] for group in checks.look_alikes]
+def _effects(checks: Checks) -> list[float]:
+    """By channel, what a lasting offset does to the first check that shows it."""
+    return [column[min(column)] if column else 0.0 for column in sparse_rows(csr_array(checks.flow.T))]
 
 
-def _split(group: list[int], label: dict[int, int]) -> list[list[int]]:
+def _split(group: list[int], label: Mapping[int, Hashable]) -> list[list[int]]:
     parts = defaultdict(list)
     for channel in group:
         parts[label.get(channel)].append(channel)

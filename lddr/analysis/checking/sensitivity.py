@@ -81,9 +81,9 @@ class Sensitivity:
         for span, rows in enumerate(self.rows.tolist()):
             ages = self.ages[self.ages <= min(rows, _LONGEST)].tolist()
             routes = [np.maximum(proof[lasting, at], sums.least_size(age, 1)) for at, age in enumerate(ages)]
-            if rows >= 2 * HISTORY_ROWS:
-                # A sum that has climbed for longer than the history needs only a hint from the window.
-                routes.append(np.maximum(self.std[lasting, -1], sums.least_size(rows, HISTORY_ROWS)))
+            # A sum that has climbed for longer than the history needs only a hint from the window.
+            late = np.maximum(self.std[lasting, -1], sums.least_size(rows, HISTORY_ROWS))
+            routes.append(np.where(rows >= HISTORY_ROWS + np.minimum(sums.settling, HISTORY_ROWS), late, np.inf))
             sizes[lasting, span] = np.min(routes, axis=0)
             # A jump gets one more look after a short wait, and none after that.
             jump = proof[is_state][:, self.ages <= min(rows, JUMP_WAIT)].min(axis=1)
@@ -116,6 +116,7 @@ class _RunningSums:
         settled = (own + last) / 2 + np.sqrt(np.maximum((own + last) ** 2 / 4 - shared**2, 0.0))
         settled = np.where(settled > 0, settled, np.inf)
         self.carry = np.clip(shared / settled, -1 + 1e-6, 1 - 1e-6)
+        self.settling = 3 / (1 - self.carry)  # rows until a fault lifts the score fully
         places = [stages.combinations.term_of(channel) for channel in channels.tolist()]
         first, step = now.data[places], (now.data - before.data)[places]
         self.first = first * np.sign(step) / np.sqrt(settled)

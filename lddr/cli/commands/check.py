@@ -15,7 +15,7 @@ def run(
     model: ModelArgument,
     reading: Reading,
     data: Annotated[
-        str | None, typer.Argument(metavar="[DATA]", help="Readings, which give the interval and the real noise.")
+        str | None, typer.Argument(metavar="DATA", help="Readings, which give the interval and the real noise.")
     ] = None,
     interval: Annotated[
         float | None, typer.Option(metavar="TIME", help="The time between rows, in the model's unit.")
