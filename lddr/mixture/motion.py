@@ -26,7 +26,7 @@ _SWITCHES = np.array(  # from the row's mode to the column's
 KICKS = np.zeros((5, 5))  # to the slope, with a switch
 KICKS[STILL, [RAMP, WAVE, CURVING]], KICKS[[RAMP, WAVE, ROUGH], CURVING] = (0.3, 0.07, 0.3), (0.2, 0.2, 1.0)
 _LEAST_ROUGHNESS = 0.5
-_JUMP_SIZE, _OUTLIER_SIZE = 15.0, 6.0
+JUMP_SIZE, _OUTLIER_SIZE = 15.0, 6.0
 _CURVES_AFTER_JUMP, _SLOPE_AFTER_JUMP = 0.3, 0.02
 _UPSET, _UPSET_SIZE = 1e-5, 5.0
 _SWITCHING_AT_ONCE = 5  # inputs; more take turns, lest the first few fill the pool
@@ -66,6 +66,6 @@ def expect_events(events: Events, layout: Layout, row: Row, view: View, leak_sca
     log_prior[moves] = np.log(np.minimum(view.step_chance[layout.inputs] * rows, 0.5))
     log_prior[leaks] = np.log(min(_UPSET * max(rows, 1.0) ** 2, 0.1))
     log_prior[errors] = np.log(view.outlier_chance)
-    variance[moves] = (_JUMP_SIZE * row.scale[layout.inputs]) ** 2
+    variance[moves] = (JUMP_SIZE * row.scale[layout.inputs]) ** 2
     variance[leaks] = (_UPSET_SIZE * leak_scale) ** 2
     variance[errors] = _OUTLIER_SIZE**2 * row.noise.diagonal()

@@ -13,7 +13,7 @@ from lddr.mixture.watch import Watch
 _TESTS_A_SUSPECT = 5  # independent tests a row, to which all of a suspect's onsets amount
 _RESIZE = 15.0  # z² at which a known fault's size is corrected; being wrong raises no alarm
 _VAGUE = 4.0  # least sizes: a suspect whose size is known no better than this has its z² halved
-_RECENT, _OVERWHELMING = 0.6, 3.0  # shares of the best z², and of the limit
+_PATIENCE, _STAYING = 15, 0.7  # rows after which this share of its peak z² makes a case
 _PLAUSIBLE = 5.0  # log-likelihood behind the leader, for an alternative
 _BEATEN = 12.0  # and for a rival to be given up
 _MOVING = 0.15  # what likelihood counts for once a size moves, which every rival describes only roughly
@@ -35,6 +35,7 @@ class Rivals:
         self.trial = np.zeros(2, dtype=np.int64)  # its slot, and the rows that are left of it
         self.alternatives = np.zeros((len(watch.faults), self.layout.shocks))  # by slot: how likely; 0 if not at all
         self.z2 = np.zeros(len(self.suspects.shocks))  # the leader's, at each suspect's likeliest onset
+        self.case = np.zeros(3)  # for a new fault: its rows near the limit, its peak z², and whether it is made
         self.has_changed = False  # the leader, or what it believes, in the latest row
         self.unexplained = False  # the latest row had a misfit that no fault accounts for
 
@@ -43,7 +44,7 @@ class Rivals:
         return self.watches[0]
 
     def get_state(self) -> State:
-        return {"trial": self.trial, "alternatives": self.alternatives}
+        return {"trial": self.trial, "alternatives": self.alternatives, "case": self.case}
 
     def advance(self, onset: float, row: Row, view: View, guess: Floats, least: Floats) -> bool:
         """Take in a row, whose outliers are blanked. False if the leader has no answer, and must be restarted.
@@ -68,6 +69,7 @@ class Rivals:
             z2 = watch.bank.z2(_VAGUE * least[self.suspects.shocks]).max(axis=0)
             if watch is self.leader:
                 self.z2 = z2
+                self._follow_case(z2[self.suspects.lasts].max(initial=0))
             if z2.max(initial=0) > min(_RESIZE, self.limit):
                 self._respond(watch, view, z2)
         return True
@@ -95,7 +97,9 @@ class Rivals:
         merit = z2.max(axis=0) + np.where(is_known, _KNOWN, self._favour(watch, view, z2))
         merit = np.where(is_clear | (credible > 0.4 * credible.max()), np.round(merit, 4), -np.inf)
         suspect = int(merit.argmax())
-        if not is_clear[suspect] or self._is_too_early(watch, z2, suspect):
+        # Adopting a passing shock wipes the evidence, so it has longer to show that it does not last.
+        age = watch.bank.ages[watch.bank.likeliest_onset(z2[:, suspect])]
+        if not is_clear[suspect] or age < (LONGEST_SPIKE if lasts[suspect] else _PATIENCE):
             return
         if is_known[suspect] or not lasts[suspect]:
             slot = int(np.argmax(watch.faults == shocks[suspect])) if is_known[suspect] else None
@@ -103,19 +107,24 @@ class Rivals:
             watch.log_likelihood -= _RESIZE / 2
             self.has_changed |= watch is self.leader and bool(is_known[suspect])
             self.unexplained |= watch is self.leader and not lasts[suspect] and shocks[suspect] >= self.layout.leaks
-        elif watch is self.leader and FREE in watch.faults:
+        elif watch is not self.leader:
+            return
+        elif not self.case[2]:
+            if self.case[0] > 2 * _PATIENCE:  # lest it hide a smaller fault
+                watch.bank.clear()
+        elif FREE in watch.faults:
             self._open_trial(z2, np.where(lasts & ~is_known, 0.5 * (merit[suspect] - merit), np.inf))
-        elif watch is self.leader:
+        else:
             watch.bank.clear()
             self.unexplained = True
 
-    def _is_too_early(self, watch: Watch, z2: Floats, suspect: int) -> bool:
-        """The suspect is young, or the last few rows alone hold most of a case that is not overwhelming."""
-        is_young, best = watch.bank.ages < LONGEST_SPIKE, z2[:, suspect].max()
-        if not self.suspects.lasts[suspect]:  # adopting it wipes the evidence, so first see that it does not last
-            return bool(watch.bank.ages[watch.bank.likeliest_onset(z2[:, suspect])] < 3 * LONGEST_SPIKE)
-        is_recent = z2[is_young].max(initial=0) > _RECENT * best and best < _OVERWHELMING * self.limit
-        return bool(is_young[watch.bank.likeliest_onset(z2[:, suspect])] or is_recent)
+    def _follow_case(self, z2: float) -> None:
+        """A fault's evidence goes on growing, or at least stays; that of a patch of spikes fades once it is over."""
+        rows, peak, _ = self.case
+        is_growing = rows >= LONGEST_SPIKE and z2 > 1.02 * peak
+        self.case[:] = rows + 1, max(peak, z2), is_growing or (rows >= _PATIENCE and z2 > _STAYING * peak)
+        if z2 < 0.8 * self.limit:
+            self.case[:] = 0
 
     def _favour(self, watch: Watch, view: View, z2: Floats) -> Floats:
         """By suspect: what the sensors' own behaviour, and common sense, add to its z²."""

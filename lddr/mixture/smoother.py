@@ -16,6 +16,7 @@ from lddr.faults.fault import Fault
 from lddr.mixture.estimator import Answer, Estimator
 from lddr.mixture.events import no_events
 from lddr.mixture.layout import FREE, make_work
+from lddr.mixture.motion import JUMP_SIZE
 from lddr.mixture.tracker import Turn
 from lddr.mixture.update import update
 
@@ -97,7 +98,7 @@ class Smoother:
                 held = lasts & (ids[:, slots[-1]] == 0)
                 ids[held, slots[-1]], faults[held, slots[-1]] = number, shock
                 if shock >= self.layout.errors:
-                    self._unlearn(shock - self.layout.errors, *np.searchsorted(times, [fault.start, fault.detected]))
+                    self._unlearn(shock - self.layout.errors, int(np.searchsorted(times, fault.start)), fault.size)
         for entry, *slots_of_row in zip(self.entries, ids, faults, drifts * (ids > 0), strict=True):
             entry.ids, entry.faults, entry.drifts = slots_of_row
 
@@ -106,13 +107,13 @@ class Smoother:
             if turn := self.entries[row].turn:
                 turn.row.readings[variable] = np.nan
 
-    def _unlearn(self, variable: int, start: int, detected: int) -> None:
-        """Until a bias was found, the mixture took it for a jump. Nor is its first row known exactly."""
-        if start:
-            self._blank(variable, np.abs(np.arange(len(self.entries)) - start) <= _ONSET_DOUBT)
-            for entry in self.entries[max(0, start - _ONSET_DOUBT) : detected + 1]:
-                if entry.turn:
-                    entry.turn.taken[:, np.flatnonzero(self.layout.inputs == variable)] = 0
+    def _unlearn(self, variable: int, start: int, size: float) -> None:
+        """The mixture took a bias's beginning for a jump. Nor is its first row known exactly."""
+        for entry in self.entries[max(0, start - _ONSET_DOUBT) : start + _ONSET_DOUBT + 1] if start else ():
+            if turn := entry.turn:
+                jumps, sigma = np.flatnonzero(self.layout.inputs == variable), turn.row.scale[variable]
+                turn.taken[:, jumps] *= turn.taken[:, jumps] > max(JUMP_SIZE * sigma, 2 * abs(size)) ** 2
+                turn.row.noise[variable, variable] += size**2
 
     def _lineage(self) -> Iterator[tuple[int, Ints | None]]:
         """From the last row back: the likeliest story's place in the pool, and its modes before that row."""

@@ -26,7 +26,7 @@ class Watch:
         self.mean, self.cov = np.zeros(layout.size), np.zeros((layout.size, layout.size))
         self.faults = np.full(slots, FREE)  # the shock that each slot holds
         self.drifts, self.peaks = np.zeros((2, slots))  # variance of its size a row; the greatest sure size
-        self.starts, self.changes = np.zeros((2, slots))  # when it began, and when it last shrank
+        self.starts, self.changes = np.zeros((2, slots))  # when it began, and when it fell away
         self.has_moved = np.zeros(slots, dtype=bool)  # its size has had to be corrected
         self.log_likelihood = np.zeros(1)
         self._new_cov, self._log_det = np.zeros_like(self.cov), math.nan
@@ -89,9 +89,11 @@ class Watch:
         elif slot is not None:
             # A size that had to be corrected is on the move, so it is followed more closely.
             self.drifts[slot] = max(self.drifts[slot], (correction.size / max(correction.age, 20)) ** 2)
-            sizes, self.has_moved[slot] = self.sizes[0], True
-            shrank = abs(sizes[slot]) < abs(sizes[slot] - correction.mean[self.layout.slots + slot])
-            self.changes[slot] = correction.onset if shrank else math.nan
+            size, self.has_moved[slot] = self.sizes[0][slot], True
+            if abs(size) > 0.5 * self.peaks[slot]:
+                self.changes[slot] = math.nan
+            elif abs(correction.size) > 0.25 * self.peaks[slot]:
+                self.changes[slot] = correction.onset
         return correction
 
     def release(self, slot: int, is_over: bool) -> None:

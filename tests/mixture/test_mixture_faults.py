@@ -105,6 +105,10 @@ def test_a_run_of_outliers_is_no_fault():
     assert not any(lddr.reconcile(run.model, run.readings).faults for run in runs)
 
 
+def test_patches_of_spikes_too_small_to_be_skipped_are_no_fault():
+    assert not lddr.reconcile(draining_tank(), biased(q=0.075 * (TIMES % 60 >= 56))).faults
+
+
 def test_a_model_that_is_wrong_everywhere_ends_in_one_imbalance():
     names = [f"x{i}" for i in range(8)]
     model = plant(dict.fromkeys(names, "sigma = 0.01"), {f"law_{name}": f"{name} * {name} = 4" for name in names})
