@@ -43,6 +43,7 @@ SLOT = record(
     ("forecast", float),
     ("forecast_variance", float),
     ("unforeseen", float),  # for a level, the square of what its flows' last change would add to it
+    ("freedom", float),  # for a level, the variance of its increment before its balance is imposed
     ("prior", float),  # given the balances, before the readings
     ("prior_variance", float),
     ("correction", float),  # by the readings, in standard deviations; for a level, by its own reading

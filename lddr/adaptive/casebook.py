@@ -19,6 +19,7 @@ from lddr.faults.fault import Fault, Kind
 _WINDOW = 128  # rows of evidence, after which it is banked
 _PATIENCE = 4096  # rows after which no more evidence is sought
 _SLOW_REVIEW = 192  # rows
+_REFUTED = 6.0  # χ² below which the rows since its start no longer bear a fault out
 _MOST_COURSE = 512  # points
 
 
@@ -178,13 +179,13 @@ class Casebook:
 
     def _resize(self, case: Case, change: Suspect) -> None:
         self._refresh(case)
-        rows, drift = change.onset - case.changed_row, self.stages.plant.channels["offset_drift"][case.channel]
+        rows = max(self.row - case.changed_row, 8)
         case.bank(max(change.onset, case.changed_row + 1))
         case.changed_row, case.changed = case.since_row, self._time_of(case.since_row)
         case.changes, case.former_size = case.changes + 1, case.size
         case.course.append((case.changed, case.size))
         self._set_size(case, case.size + change.size, change.std)
-        remedies.set_drift(self.stages, case, max(4 * drift, change.size**2 / max(rows, 1)))
+        remedies.loosen(self.stages, case, change.size, rows)
         case.review_row = self.row
 
     def _jump_again(self, case: Case, jump: Suspect) -> None:
@@ -226,6 +227,10 @@ class Casebook:
             case.size = case.former_size
             self._end(case, case.changed_row, case.changed, keep_size=True)
             return
+        if is_fresh and not case.changes and best.weight < _REFUTED and self.row - case.start_row < HISTORY_ROWS:
+            case.size = case.peak
+            self._end(case, self.row, self._time_of(self.row), keep_size=True)
+            return
         is_renamed = best.channel != case.channel
         if is_renamed:
             remedies.set_offset(self.stages, case.channel, 0.0, 0.0)
@@ -240,14 +245,13 @@ class Casebook:
         if is_fresh and not case.changes and best.onset != case.start_row:
             case.start_row = case.changed_row = case.since_row = best.onset
             case.start = case.changed = min(self._time_of(best.onset), case.detected)
-        # The mean of a window lags a fault that keeps changing, so then the followed size stands.
-        if is_renamed or (is_fresh and case.changes < 2):
+        # The mean of a window lags a fault that changes, so then the followed size stands.
+        if is_renamed or (is_fresh and not case.changes):
             self._set_size(case, best.size, best.std)
             remedies.set_drift(self.stages, case, self.stages.plant.channels["offset_drift"][case.channel])
 
     def _could_sharpen(self, case: Case) -> bool:
-        twins = self.stages.combinations.test_of
-        is_open = any(twins[channel] != twins[case.channel] for _, channel, _ in case.alternatives)
+        is_open = any(channel not in self.checks.twins_of(case.channel) for _, channel, _ in case.alternatives)
         return is_open and self.row - case.start_row < _PATIENCE
 
     def _name_fault(self, case: Case, suspects: Sequence[Suspect]) -> None:

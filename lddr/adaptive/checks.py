@@ -75,6 +75,14 @@ class Checks:
                 groups[tuple((check, f"{column[check] / first:.8e}") for check in sorted(column))].append(channel)
         return list(groups.values())
 
+    def twins_of(self, channel: int) -> list[int]:
+        """The look-alikes of a channel, itself among them."""
+        return self._groups.get(channel, [channel])
+
+    @cached_property
+    def _groups(self) -> dict[int, list[int]]:
+        return {channel: group for group in self.look_alikes for channel in group}
+
     def holding(self, channel: int) -> list[int]:
         starts = self.by_channel.indptr
         return self.by_channel.indices[starts[channel] : starts[channel + 1]].tolist()

@@ -28,14 +28,27 @@ def is_switching(sensor: Any) -> bool:
 
 
 @lean_kernel
+def runs_away(sensor: Any) -> bool:
+    """Whether a deviation has grown for two readings running. A patch of spikes is level, and a tail fades."""
+    if sensor.run < 2:
+        return False
+    first = (sensor.run * sensor.run_mean - sensor.run_last) / (sensor.run - 1)
+    least = math.copysign(2.0 * math.sqrt(sensor.deviation_variance), sensor.run_mean) + 0.1 * sensor.run_mean
+    return min((sensor.deviation - sensor.run_last) / least, (sensor.run_last - first) / least) > 1
+
+
+@lean_kernel
 def prior_odds(sensor: Any, is_checked: bool, clock: Any) -> float:
     """From how this sensor's earlier suspects turned out."""
     if comes_back(sensor) and not is_switching(sensor):
         return math.inf if sensor.is_state and not sensor.run else 2.5
     spikes = max(sensor.spikes, clock.spikes / clock.sensors)
-    if is_spiky(sensor, clock):  # a move or two on its record may well have been spikes too
+    if is_spiky(sensor, clock) and not _dwarfs_spikes(
+        sensor, clock
+    ):  # a move or two on its record may well have been spikes too
         odds = math.log((max(sensor.moves - 1, 0.0) ** 2 / (sensor.moves + 2) + 0.03) / (spikes + 1))
     else:
+        spikes *= not _dwarfs_spikes(sensor, clock)
         odds = math.log((sensor.moves + 0.25) / (spikes + 1)) + (
             0.0 if sensor.is_state and is_checked else 0.75 * sensor.run
         )
@@ -84,6 +97,12 @@ def has_run(test: Any, nodal: Nodal, sensors: Records, but: int) -> bool:
         if channel != but and channel < len(sensors) and sensors[channel].run:
             return True
     return False
+
+
+@lean_kernel
+def _dwarfs_spikes(sensor: Any, clock: Any) -> bool:
+    """The record of spikes says little of a deviation far larger than any of them."""
+    return sensor.deviation**2 > 3 * clock.largest_spike * sensor.deviation_variance
 
 
 @lean_kernel

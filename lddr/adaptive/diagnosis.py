@@ -8,6 +8,7 @@ import numpy as np
 from lddr.adaptive.blocks import outflows
 from lddr.adaptive.circumstances import Drain, abruptness, step_in_reading
 from lddr.adaptive.evidence import Fit, Window
+from lddr.adaptive.nodal import WARM_UP
 from lddr.adaptive.stages import Stages
 from lddr.model.elimination import sparse_rows
 
@@ -43,7 +44,7 @@ class Suspect:
 def shortlist(suspects: Sequence[Suspect]) -> list[Suspect]:
     """The fault to name, then the others that fit about as well."""
     best = max(suspects, key=lambda suspect: suspect.weight)
-    least = max(suspect.weight for suspect in suspects) - _MARGIN - _MODEL_ERROR * best.evidence
+    least = min(max(best.weight - _MARGIN - _MODEL_ERROR * best.evidence, 0.2 * best.weight), best.weight)
     return sorted((suspect for suspect in suspects if suspect.weight >= least), key=lambda suspect: -suspect.rank)
 
 
@@ -75,7 +76,7 @@ class Diagnostician:
         """Jumps of levels, which a balance shows once."""
         levels = [channel for channel in channels if not self.checks.shows_lastingly[channel]]
         onsets = self._onsets_near(window, onset, far=False)
-        onsets = onsets[(onsets >= max(window.rows[0] + 1, _ONSET_REACH)) & (onsets <= window.rows[-1] - 4)]
+        onsets = onsets[(onsets >= max(window.rows[0] + 1, WARM_UP)) & (onsets <= window.rows[-1] - 4)]
         if not levels or not len(onsets):
             return []
         suspects = []
@@ -159,7 +160,7 @@ class Diagnostician:
         hint -= 4.0 * (sensor["last"] == 0)
         drain = self._drain(window, channel, suspect.onset)
         if drain:
-            evidence = drain.evidence(suspect.size, 0.0, suspect.std)
+            evidence = drain.evidence(suspect.size, 0.0, np.hypot(suspect.std, 0.15 * suspect.size))
             if drain.is_proven:
                 return replace(suspect, proof=evidence, hint=hint)
         else:
@@ -176,7 +177,7 @@ class Diagnostician:
         """A level cannot jump. If its reading did, while its flows or its drain show nothing, that is a bias."""
         step = step_in_reading(window, jump.channel, jump.onset)
         if not (step.size / jump.size > 0.4 and abs(step.size) > 2.5 * step.std):
-            return replace(jump, is_abrupt=False)
+            return replace(jump, is_abrupt=False, proof=-_MARGIN)  # more often it is how a lasting fault begins
         std = min(step.std, jump.std)
         size = (step.size / step.std**2 + jump.size / jump.std**2) / (1 / step.std**2 + 1 / jump.std**2)
         flows = [c for c in self.checks.channels_of(self.checks.holding(jump.channel)) if c < self.variable_count]

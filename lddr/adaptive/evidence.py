@@ -26,6 +26,7 @@ class Known(NamedTuple):
     until: int = NEVER
     size: float = 0.0
     std: float = np.inf
+    trend: float = 0.0  # a row; `size` is then that at the present row
 
 
 class Fit(NamedTuple):
@@ -162,9 +163,12 @@ class Window:
 
     def _allow_for(self, known: list[Known]) -> None:
         """Take known offsets out of the residuals, and remember the directions in which they are unsure."""
+        for each in known:
+            age = (self.rows - self.rows[-1]) * (self.rows >= each.first)
+            self.values[:, self.place[each.channel]] -= each.trend * age
         previous = np.vstack([self.values[:1], self.values[:-1]])
         residual = (self._now @ self.values[:, :, None] - self._before @ previous[:, :, None]).reshape(-1, 1)
-        channels, first, until, size, std = ([getattr(each, name) for each in known] for name in Known._fields)
+        channels, first, until, size, std, _ = ([getattr(each, name) for each in known] for name in Known._fields)
         whitened = self._whiten(np.hstack([residual, self._signatures(channels, first, until)]))
         self._residual = np.r_[whitened[:, 0] - whitened[:, 1:] @ size, np.zeros(len(known))]
         unsure = np.vstack([whitened[:, 1:], np.diag(1 / np.maximum(std, 1e-150))])

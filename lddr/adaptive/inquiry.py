@@ -15,7 +15,6 @@ from lddr.adaptive.stages import Stages
 
 _NEARBY_CHECKS = 12
 _LOOK_BACK = 100  # rows before the onset, which show how things were
-_QUICK_LOOK_BACK = 12
 _KNOWN_FAULT_BONUS = 8.0  # χ²: a known fault changes more often than a new one comes
 _COLOUR_KNOWN = 160  # rows
 _TOO_SOON = 40  # rows, to know that noise is white
@@ -39,26 +38,34 @@ class Inquiry:
         self.limit = 2 * math.log(max(len(stages.nodal.tests), 4) / false_alarm_rate) + 0.8  # χ² that names a fault
 
     def look_into(self, alarmed: Sequence[int], onset: int, needed: float, cases: Sequence[Case]) -> Finding | None:
-        checks = self._nearby(alarmed)
+        checks = self.nearby(alarmed)
         window, everyone = self._first_look(checks, alarmed, onset, cases)
         if not everyone or max(suspect.weight for suspect in everyone) < needed:
             return None
         centre = self.checks.holding(max(everyone, key=lambda suspect: suspect.weight).channel)
-        if set(self._nearby(centre)) != set(checks):  # so that every near rival is judged on all its checks
-            checks = self._nearby(centre)
+        if set(self.nearby(centre)) != set(checks):  # so that every near rival is judged on all its checks
+            checks = self.nearby(centre)
             window, everyone = self._first_look(checks, centre, onset, cases)
-        everyone = self._seen_whole(everyone, checks)
+        everyone = [each for each in self._seen_whole(everyone, checks) if not self._was_at_rest(each)]
+        if not everyone or max(suspect.weight for suspect in everyone) < 0.9 * needed:
+            return None
+        # What the balances cannot tell from a known fault is a change in that fault.
+        known = {case.channel for case in cases if case.is_active and case.kind != "stuck"}
+        twins = {twin for channel in known for twin in self.checks.twins_of(channel)} - known
+        everyone = [each for each in everyone if each.channel not in twins]
         if not everyone:
             return None
         everyone = self.diagnostician.with_circumstances(window, everyone)
-        known = {case.channel for case in cases if case.is_active}
         everyone = [
             replace(s, hint=_KNOWN_FAULT_BONUS + 9 - min(s.proof, 0)) if s.channel in known else s for s in everyone
         ]
         suspects = shortlist(everyone)
+        is_beside_drift = any(case.is_active and case.changes and case.channel in window.place for case in cases)
+        if is_beside_drift and suspects[0].channel not in known and suspects[0].weight < 1.3 * self.limit:
+            return None
         if self.diagnostician.is_within_rounding(suspects[0]) or self._may_be_spikes(window, suspects[0]):
             return None
-        if self._may_be_colour(window, suspects[0], needed):
+        if suspects[0].onset > window.rows[-1] - 2 or self._may_be_colour(window, suspects[0], needed):
             return None
         if (frozen := self._frozen_sensor(suspects)) is not None:
             return Finding(checks, everyone, suspects, frozen=frozen)
@@ -67,7 +74,9 @@ class Inquiry:
 
     def may_have_begun(self, alarmed: Sequence[int], onset: int, needed: float, cases: Sequence[Case]) -> bool:
         """A quick look for a lasting fault. Most alarms of the sums that screen come to nothing."""
-        window = self._window(self._nearby(alarmed), onset, _QUICK_LOOK_BACK, cases)
+        window = self._window(
+            self.nearby(alarmed), onset, min(_LOOK_BACK, int(self.stages.clock["row"]) - onset + 8), cases
+        )
         channels = self.checks.channels_of(alarmed)
         return any(
             each.weight > 0.9 * needed for each in self.diagnostician.lasting_suspects(window, channels, onset, True)
@@ -86,8 +95,15 @@ class Inquiry:
         if not is_first:
             known.append(Known(case.channel, case.start_row, case.since_row))
         window = Window(self.stages, case.checks, first, known)
-        taken = {other.channel for other in others if other.is_active}
+        taken = {twin for other in others if other.is_active for twin in self.checks.twins_of(other.channel)} - {
+            case.channel
+        }
         channels = [c for c in window.channels.tolist() if c not in taken and not self._is_stopped(c, but=case.channel)]
+        # A case may be renamed, but not taken over by a new fault somewhere else.
+        rivals = {*self.checks.twins_of(case.channel), *(channel for _, channel, _ in case.alternatives)}
+        if is_first:
+            rivals.update(self.checks.channels_of(self.checks.holding(case.channel)))
+        channels = [channel for channel in channels if channel in rivals]
         everyone = self.diagnostician.lasting_suspects(window, channels, case.since_row, find_onset=is_first)
         if is_first:
             near = self.checks.channels_of(self.checks.holding(case.channel))
@@ -101,7 +117,12 @@ class Inquiry:
             everyone = self.diagnostician.with_circumstances(window, everyone)
             case.circumstances = [(s.channel, s.proof, s.hint) for s in everyone if s.proof or s.hint]
             return everyone
-        banked, circumstances = dict(case.banked), {channel: rest for channel, *rest in case.circumstances}
+        # Circumstances were weighed for a fault of one size. If it has changed since, they prove nothing.
+        circumstances = {
+            channel: (0.0, hint + max(-8.0, min(8.0, proof))) if case.changes else (proof, hint)
+            for channel, proof, hint in case.circumstances
+        }
+        banked = dict(case.banked)
         return [
             replace(
                 s,
@@ -134,7 +155,11 @@ class Inquiry:
             return case.as_known(first)
         channel = self.stages.plant.channels[case.channel]
         present = Known(
-            case.channel, case.changed_row, size=channel["offset"], std=math.sqrt(channel["offset_variance"])
+            case.channel,
+            case.changed_row,
+            size=channel["offset"],
+            std=math.sqrt(channel["offset_variance"]),
+            trend=channel["trend"],
         )
         # A size that is followed fast was another before the onset.
         settled = max(case.changed_row, onset if case.changes else 0)
@@ -144,7 +169,7 @@ class Inquiry:
             else [present]
         )
 
-    def _nearby(self, checks: Sequence[int]) -> list[int]:
+    def nearby(self, checks: Sequence[int]) -> list[int]:
         ring = {check for channel in self.checks.channels_of(checks) for check in self.checks.holding(channel)}
         return self.checks.around(checks, min(max(_NEARBY_CHECKS, len(ring)), 3 * _NEARBY_CHECKS))
 
@@ -165,9 +190,14 @@ class Inquiry:
             around = np.abs(window.rows - suspect.onset + 2) <= 4
             flows = [window.place[c] for c in near if c != suspect.channel and c in window.place]
             is_obscured = window.is_withheld[around][:, flows].sum(axis=0).max(initial=0) >= 3
-            is_obscured |= self.stages.plant.channels["moved_row"][near].max() > suspect.onset - 8
-            return bool(is_obscured or not suspect.is_abrupt) and suspect.evidence < 4 * self.limit
+            is_obscured |= self.stages.plant.channels["moved_row"][near].max() > suspect.onset - 16
+            before = (window.rows < suspect.onset) & (window.rows >= suspect.onset - 12)
+            is_obscured |= window.is_withheld[before, window.place[suspect.channel]].sum() >= 5
+            if is_obscured and suspect.evidence < 6 * self.limit:
+                return True
+            return not suspect.is_abrupt and suspect.evidence < 4 * self.limit
         is_vouched_for = suspect.channel in near and sensors[suspect.channel]["stayed_out"]
+        is_vouched_for |= suspect.evidence > 6 * self.limit and sensors["stayed_out"][near].any()
         return not is_vouched_for and not window.is_spread_out(suspect.channel, suspect.onset)
 
     def _may_be_colour(self, window: Window, suspect: Suspect, needed: float) -> bool:
@@ -177,6 +207,14 @@ class Inquiry:
         return suspect.weight < needed * max(
             window.colour(suspect.channel, suspect.onset), (_TOO_SOON / (window.rows[-1] + 1)) ** 4
         )
+
+    def _was_at_rest(self, suspect: Suspect) -> bool:
+        """A pump that had stopped before is blamed only for about as much as it carries when it runs."""
+        if not self._is_stopped(suspect.channel):
+            return False
+        sensor = self.stages.plant.sensors[suspect.channel]
+        running = max(sensor["highest"], sensor["lowest"], key=abs)
+        return abs(sensor["changed_row"] - suspect.onset) > 8 and not (running and -suspect.size / running > 0.2)
 
     def _is_stopped(self, channel: int, but: int = -1) -> bool:
         sensors = self.stages.plant.sensors

@@ -138,16 +138,25 @@ def run_tests(nodal: Nodal, channels: Records, clock: Any) -> None:
 
 @lean_kernel
 def follow_offset(channel: Any, nodal: Nodal, clock: Any) -> None:
-    """Correct a fault's size by what its test still sees of it: a Kalman filter with one state."""
+    """Correct a fault's size and trend by what its test still sees of it: a Kalman filter with two states."""
     test = nodal.tests[channel.test]
     now, before = weigh_term(nodal.terms[channel.term], clock.interval)
-    channel.signature = now - before + test.carry * channel.signature if test.variance < math.inf else 0.0
-    channel.offset_variance += channel.offset_drift
+    signature = channel.signature = now - before + test.carry * channel.signature if test.variance < math.inf else 0.0
     if test.is_informative:
-        variance = test.variance + channel.signature**2 * channel.offset_variance
+        variance = test.variance + signature**2 * channel.offset_variance
         innovation = max(-_CLIP, min(_CLIP, test.innovation / math.sqrt(variance))) * math.sqrt(variance)
-        channel.offset += channel.offset_variance * channel.signature / variance * innovation
+        channel.offset += channel.offset_variance * signature / variance * innovation
+        channel.trend += channel.trend_covariance * signature / variance * innovation
+        channel.trend_variance -= (channel.trend_covariance * signature) ** 2 / variance
+        channel.trend_covariance *= test.variance / variance
         channel.offset_variance *= test.variance / variance
+    else:  # with nothing to check it by, a trend is not carried far
+        channel.trend *= 0.995
+        channel.trend_covariance *= 0.995
+        channel.trend_variance *= 0.995**2
+    channel.offset += channel.trend
+    channel.offset_variance += 2 * channel.trend_covariance + channel.trend_variance + channel.offset_drift
+    channel.trend_covariance += channel.trend_variance
 
 
 @lean_kernel

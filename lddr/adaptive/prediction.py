@@ -105,9 +105,14 @@ def predict(layout: Blocks, block: Any, sensors: Records, channels: Records, clo
             forget(mean, covariance, block.width, len(slots), i, channels[slot.channel].value, UNKNOWN * slot.scale)
         elif slot.is_lost:
             forget(mean, covariance, block.width, len(slots), i, mean[i], UNKNOWN * slot.scale)
-    for number in range(block.equations[0], block.equations[1] if clock.row else 0):
-        if layout.equations[number].level >= 0:
-            _free_level(layout, block, layout.equations[number], channels, clock)
+    # All are sized before any is freed, or each level in a chain would be freed by a multiple of the last.
+    equations = layout.equations[block.equations[0] : block.equations[1] if clock.row else 0]
+    for equation in equations:
+        if equation.level >= 0:
+            slots[equation.level].freedom = _FREE * _reach_of_level(layout, block, equation, channels, clock)
+    for equation in equations:
+        if equation.level >= 0:
+            _free_level(layout, block, equation)
 
 
 @lean_kernel
@@ -179,10 +184,10 @@ def _spread_scale(equation: Any, parts: Records, slots: Records, channels: Recor
 
 
 @lean_kernel
-def _free_level(layout: Blocks, block: Any, equation: Any, channels: Records, clock: Any) -> None:
-    """Leave a level's increment wide open for its balance to fix. Outflows that follow the level go with it."""
+def _reach_of_level(layout: Blocks, block: Any, equation: Any, channels: Records, clock: Any) -> float:
+    """The mean square of the increment that a level's balance will give it."""
     slots, mean, covariance = views(layout, block)
-    count, width, level = len(slots), block.width, equation.level
+    width, level = block.width, equation.level
     net, variance, storage = channels[equation.channel].value, channels[equation.channel].noise, 0.0
     for index in range(equation.parts[0], equation.parts[1]):
         part = layout.parts[index]
@@ -192,7 +197,14 @@ def _free_level(layout: Blocks, block: Any, equation: Any, channels: Records, cl
             storage = abs(part.storage) + clock.interval * abs(part.flow)
         elif part.storage:
             variance += (part.storage / clock.interval) ** 2 * slots[part.slot].scale
-    free = slots[level].scale + ((clock.interval / storage) ** 2 * (variance + net**2) if storage else 0.0)
+    return slots[level].scale + ((clock.interval / storage) ** 2 * (variance + net**2) if storage else 0.0)
+
+
+@lean_kernel
+def _free_level(layout: Blocks, block: Any, equation: Any) -> None:
+    """Leave a level's increment wide open for its balance to fix. Outflows that follow the level go with it."""
+    slots, _, covariance = views(layout, block)
+    count, width, level = len(slots), block.width, equation.level
     for a in range(equation.parts[0], equation.parts[1]):
         i = layout.parts[a].slot
         one = 1.0 if i == level else slots[i].slope * (slots[i].level == level)
@@ -200,4 +212,4 @@ def _free_level(layout: Blocks, block: Any, equation: Any, channels: Records, cl
             j = layout.parts[b].slot
             other = 1.0 if j == level else slots[j].slope * (slots[j].level == level)
             if other:
-                add_increment_noise(covariance, width, count, i, j, _FREE * free * (one * other))
+                add_increment_noise(covariance, width, count, i, j, slots[level].freedom * (one * other))

@@ -31,6 +31,7 @@ CLOCK = record(
     ("after_gap", bool),  # the first row, or one after a long silence: no balance spans the interval
     ("sensors", int),
     ("spikes", int),  # in all of them, so far
+    ("largest_spike", float),  # squared, in standard deviations
     ("alarm", bool),  # some sensor or test wants a diagnosis
     ("appointment", int),  # the next row at which the casebook wants a look anyway
 )
@@ -52,6 +53,9 @@ CHANNEL = record(
     ("offset", float),  # the size of its fault
     ("offset_variance", float),
     ("offset_drift", float),  # the variance that a row adds to that
+    ("trend", float),  # of the offset, a row
+    ("trend_variance", float),
+    ("trend_covariance", float),  # with the offset
     ("test", int),  # the nodal test that follows the offset, and its term there; −1 for none
     ("term", int),
     ("signature", float),  # what a unit of offset has added to that test's innovation

@@ -17,13 +17,15 @@ def set_offset(stages: Stages, index: int, size: float, std: float) -> None:
     channels = stages.plant.channels
     channel = channels[index]
     change = size - channel["offset"]
+    channel["restarts"] |= not channel["is_read"]
     channel["value"] -= change * channel["is_read"]  # so that the next interval sees no step
     channel["offset"], channel["offset_variance"] = size, std**2
     test = stages.combinations.test_of[index] if std else -1
     channel["test"], channel["term"] = test, stages.combinations.term_of(index) if test >= 0 else -1
     stages.combinations.include(index)
     if not std:
-        channel["offset_drift"] = 0.0
+        channel["offset_drift"] = channel["trend"] = channel["trend_variance"] = 0.0
+    channel["trend_covariance"] = 0.0
     # The filter has spread the fault over its neighbours, and must be free to take that back.
     is_withheld = index < len(stages.plant.sensors) and stages.plant.sensors[index]["stayed_out"]
     channel["upheaval"] += std**2 if is_withheld else change**2
@@ -39,6 +41,13 @@ def set_offset(stages: Stages, index: int, size: float, std: float) -> None:
         channels["upheaval"][neighbours] += (0.5 * change * weights[neighbours == index].sum() / weights) ** 2
 
 
+def loosen(stages: Stages, case: Case, change: float, rows: int) -> None:
+    """A fault's size changed by this much over so many rows, and may well go on so."""
+    channel = stages.plant.channels[case.channel]
+    set_drift(stages, case, max(2 * channel["offset_drift"], 0.1 * change**2 / rows))
+    channel["trend_variance"] += (2 * change / rows) ** 2 + channel["trend"] ** 2
+
+
 def set_drift(stages: Stages, case: Case, drift: float) -> None:
     """`drift` is the variance by which a row may change the fault's size."""
     least, most = (case.row_std / _STEADY_MEMORY) ** 2, (case.row_std / _SHORTEST_MEMORY) ** 2
@@ -49,6 +58,8 @@ def restart_tests(stages: Stages, checks: Iterable[int]) -> None:
     """Forget what the tests around these checks have summed, which a fault now explains."""
     tests = stages.nodal.tests
     near = stages.combinations.tests_holding(stages.checks.channels_of(checks))
+    # No wavelet detail may span the correction, or it would pass for coloured noise.
+    stages.nodal.levels["has_waiting"][near[near < len(stages.nodal.levels)]] = False
     for name, value in (
         ("sums", 0.0),
         ("ages", 0),

@@ -8,7 +8,7 @@ put back into the history, and the casebook decides between a bias and a move.
 import math
 from typing import Any
 
-from lddr.adaptive.credibility import comes_back, has_run, is_spiky, is_switching, prior_odds, testimony
+from lddr.adaptive.credibility import comes_back, has_run, is_spiky, is_switching, prior_odds, runs_away, testimony
 from lddr.adaptive.nodal import Nodal, innovate
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.sensors import is_learning_noise, is_stopped, learn_noise, noise_variance, note_reading
@@ -117,6 +117,7 @@ def _suspect(index: int, sensors: Records, channels: Records, nodal: Nodal, cloc
     if not goes_on and sensor.run:
         sensor.spikes += not sensor.is_suspect
         clock.spikes += not sensor.is_suspect
+        clock.largest_spike = max(clock.largest_spike, sensor.run_mean**2 / variance)
         sensor.run = 0
     return sensor.is_suspect
 
@@ -129,20 +130,33 @@ def _judge(sensors: Records, channels: Records, nodal: Nodal, past: Records, clo
         for index in range(len(sensors)):
             if sensors[index].is_suspect:
                 algebraic, dynamic = testimony(index, sensors, channels, nodal, clock)
-                odds = (
-                    -1.0
-                    if sensors[index].defies_balance
-                    else prior_odds(sensors[index], dynamic != 0, clock) + algebraic + dynamic
-                )
+                odds = prior_odds(sensors[index], dynamic != 0, clock) + algebraic + dynamic
+                if sensors[index].defies_balance:
+                    odds = -1.0
+                elif runs_away(sensors[index]) and algebraic > _REFUTED:
+                    odds = 1.0
                 if odds < lowest:
                     worst, lowest, at_once, in_time = index, odds, algebraic, dynamic
         if worst < 0:
             break
+        is_urgent = sensors[worst].defies_balance and runs_away(sensors[worst])
         _withhold(sensors[worst], channels[worst], clock)
-        sensors[worst].stayed_out = _has_stayed_out(sensors[worst], at_once, in_time, clock)
+        sensors[worst].stayed_out = is_urgent or _has_stayed_out(sensors[worst], at_once, in_time, clock)
     for index in range(len(sensors)):
         if sensors[index].is_suspect and sensors[index].run:
             put_back(index, sensors[index], channels[index], past, clock.row)
+            _release_levels(index, sensors, channels, nodal)
+
+
+@lean_kernel
+def _release_levels(index: int, sensors: Records, channels: Records, nodal: Nodal) -> None:
+    """Levels that were withheld along with a real move of this sensor were judged by a wrong forecast."""
+    for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):
+        test = nodal.tests[nodal.holders[holder, 0]]
+        for term in nodal.terms[test.terms[0] : test.terms[1]]:
+            if term.storage and sensors[term.channel].run and not channels[term.channel].is_read:
+                sensors[term.channel].is_released = True
+                channels[term.channel].upheaval += sensors[term.channel].deviation ** 2
 
 
 @lean_kernel
@@ -150,6 +164,7 @@ def _withhold(sensor: Any, channel: Any, clock: Any) -> None:
     if not sensor.run:
         sensor.run_row, sensor.run_mean, sensor.run_scatter = clock.row, 0.0, 0.0
     sensor.run += 1
+    sensor.run_last = sensor.deviation
     sensor.withheld += 1
     sensor.absent += 1
     departure = sensor.deviation - sensor.run_mean
@@ -193,4 +208,7 @@ def put_back(index: int, sensor: Any, channel: Any, past: Records, until: int) -
             entry.value, entry.variance = entry.reading, channel.noise
             if row == sensor.run_row and channel.late_share == 0.5:
                 entry.slack = sensor.run_mean**2 / 12
-    channel.restarts, channel.slack = True, 0.0
+    if sensor.is_state:
+        channel.upheaval += sensor.deviation**2
+    else:  # the tests have summed its stand-ins, whereas a level's count for nothing
+        channel.restarts, channel.slack = True, 0.0

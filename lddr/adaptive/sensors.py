@@ -39,6 +39,7 @@ SENSOR = record(
     ("is_suspect", bool),
     ("run", int),  # readings in a row that were withheld for much the same deviation
     ("run_mean", float),
+    ("run_last", float),
     ("run_scatter", float),  # the sum of squares about that
     ("run_row", int),  # the first withheld row
     ("withheld", int),  # readings in a row, whatever their deviation

@@ -52,7 +52,7 @@ class Sensitivity:
         waiting = set(range(len(checks.balance)))
         for check in range(len(checks.balance)):
             if check in waiting:
-                nearby = self.inquiry._nearby([check])
+                nearby = self.inquiry.nearby([check])
                 served = [c for c in nearby if c in waiting and (c == check or _ring(checks, c).issubset(nearby))]
                 waiting.difference_update(served)
                 yield Window(self.stages, nearby, 0), served
