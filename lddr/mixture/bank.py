@@ -8,7 +8,7 @@ from lddr.arrays import Bools, Floats, Ints, State
 from lddr.mixture.layout import Layout
 
 # Onsets are kept for the latest rows, then for every 4th, 16th and 64th.
-_RINGS, _RING = 4, 6
+_RINGS, _RING = 4, 9
 _THINNING = 4
 
 

@@ -56,6 +56,8 @@ class Rivals:
         if not self.scrutiny.without_outliers(self.leader, row, view, guess, variances):
             self.close_trial()
             return False
+        if not self.case[0]:
+            self.scrutiny.mark()
         weights = self.scrutiny.weights(self.leader.work.table[-1, : self.layout.state])
         self.leader.keep_row(onset, rows, weights)
         for rival in self.watches[1:]:
@@ -72,6 +74,8 @@ class Rivals:
                 self._follow_case(z2[self.suspects.lasts].max(initial=0))
             if z2.max(initial=0) > min(_RESIZE, self.limit):
                 self._respond(watch, view, z2)
+        if self.has_changed and self.case[0]:
+            self.scrutiny.unlearn()
         return True
 
     def release(self, slot: int, is_over: bool) -> None:

@@ -19,10 +19,18 @@ class Scrutiny:
     def __init__(self, layout: Layout, slack: Floats, measured: Bools) -> None:
         self.layout, self.slack, self.is_unmeasured = layout, slack, ~measured[layout.inputs]
         self.strikes = np.zeros(layout.variables, dtype=np.int64)  # outliers in a row, by sensor
-        self.seen, self.mean, self.last, self.variance, self.lagged = np.zeros((5, layout.state))
+        self.learnt, self.marked = np.zeros((2, 5, layout.state))
+        self.seen, self.mean, self.last, self.variance, self.lagged = self.learnt
 
     def get_state(self) -> State:
-        return {name: getattr(self, name) for name in ("strikes", "seen", "mean", "last", "variance", "lagged")}
+        return {name: getattr(self, name) for name in ("strikes", "learnt", "marked")}
+
+    def mark(self) -> None:
+        self.marked[:] = self.learnt
+
+    def unlearn(self) -> None:
+        """What the rows since the mark showed was a fault, not noise."""
+        self.learnt[:] = self.marked
 
     def variances(self, row: Row, view: View) -> Floats:
         """Of the shocks. Each input may move by as much as its readings did, at any moment of the interval."""
@@ -57,7 +65,11 @@ class Scrutiny:
         self.seen += is_seen
         bound = 3 * np.sqrt(np.maximum(self.variance, 1))
         centred = np.clip(innovations - self.mean, -bound, bound) * (self.seen > 1)
-        self.mean += is_seen * (innovations - self.mean) / np.minimum(count, _MEAN_MEMORY)
+        self.mean += (
+            is_seen
+            * np.where(self.seen > 1, centred, np.clip(innovations, -bound, bound))
+            / np.minimum(count, _MEAN_MEMORY)
+        )
         self.variance += is_seen * (centred**2 - self.variance) / count
         self.lagged += is_seen * (centred * self.last - self.lagged) / count
         np.copyto(self.last, centred, where=is_seen)

@@ -53,6 +53,11 @@ def test_a_bias_that_ends_is_one_fault_with_its_end(size):
     assert abs(fault.start - 60) <= 3 and abs(fault.end - 160) <= 3
 
 
+def test_a_large_fault_does_not_blind_the_tests_to_a_small_one():
+    result = lddr.reconcile(draining_tank(), biased(q=2.0 * (TIMES >= 40), h=0.3 * (TIMES >= 90))[:130])
+    assert len(result.faults) == 2 and 90 < result.faults[1].detected < 115 and not result.warnings
+
+
 def test_a_bias_that_grows_is_followed():
     result = lddr.reconcile(draining_tank(), biased(q=0.001 * np.maximum(TIMES - 40, 0)))
     (fault,) = result.faults
@@ -112,7 +117,7 @@ def test_patches_of_spikes_too_small_to_be_skipped_are_no_fault():
 def test_a_model_that_is_wrong_everywhere_ends_in_one_imbalance():
     names = [f"x{i}" for i in range(8)]
     model = plant(dict.fromkeys(names, "sigma = 0.01"), {f"law_{name}": f"{name} * {name} = 4" for name in names})
-    faults = lddr.reconcile(model, noisy(table(range(120), **dict.fromkeys(names, 2.1)), 0.01)).faults
+    faults = lddr.reconcile(model, noisy(table(range(200), **dict.fromkeys(names, 2.1)), 0.01)).faults
     assert [fault.kind for fault in faults].count("imbalance") == 1 and len(faults) == 7
 
 
