@@ -100,6 +100,10 @@ class Estimator:
         if not self.rows[0]:
             self.began[0] = time
             return self._begin(row, view)
+        # An outlier in the first row cannot be seen, and can leave the filters rejecting every good reading after it.
+        if self.rows[0] < _WARM_UP and self.tracker.rejections[self.dynamics.roles.states].max(initial=0) >= 2:
+            self.values[:] = self._first_values(row.readings)
+            return self._begin(row, view)
         if self.rows[0] > self.warm_up:
             leader, inputs = self.rivals.leader, self.layout.inputs
             lags = (leader.mean[inputs] - self.values[inputs]) / np.sqrt(leader.cov[inputs, inputs] + 1e-300)
@@ -113,7 +117,7 @@ class Estimator:
     def _begin(self, row: Row, view: View) -> bool:
         """Start the mixture afresh at `values`, with next to no trust in them."""
         guessed = np.maximum(_GUESSED * np.abs(self.values), _WATCH_DOUBT * view.scale)
-        start = self.rivals.leader.twin()
+        start, self.tracker.rejections[:] = self.rivals.leader.twin(), 0
         start.restart(self.values, np.where(np.isnan(row.readings), guessed, _UNKNOWN * view.scale))
         self.tracker.restart(start.mean, start.cov, keep_motion=False)
         return self._track(row._replace(duration=0.0), view)

@@ -50,12 +50,13 @@ class Tracker:
         places = int(np.clip(30 * _PLACES // layout.variables, 8, _PLACES))
         self.pool, self._next = make_pool(layout, places), make_pool(layout, places)
         self.events = no_events(layout)
+        self.rejections = np.zeros(layout.variables, dtype=np.int64)  # by sensor: outliers in a row
         self._latest: tuple[Row, Motion]
         self.lags, self.busy = np.zeros((2, len(layout.inputs)))  # of late; busy is the share of rows with an event
 
     def get_state(self) -> State:
         pool = {name: getattr(self.pool, name) for name in ("log_weights", "modes", "means", "covs")}
-        return pool | {"lags": self.lags, "busy": self.busy}
+        return pool | {"lags": self.lags, "busy": self.busy, "rejections": self.rejections}
 
     def restart(self, mean: Floats, cov: Floats, keep_motion: bool = True) -> None:
         """Carry on from one Gaussian. The inputs may keep the modes and slopes of the likeliest hypothesis."""
@@ -83,6 +84,7 @@ class Tracker:
             taken = self.pool.taken[self.pool.log_weights.argmax()]
             had_event = taken[: self.layout.timings] + taken[self.layout.errors + self.layout.inputs] > 0
             self.busy += _BUSY_FORGETTING * (had_event - self.busy)
+            self.rejections[:] = (self.rejections + 1) * (taken[self.layout.errors :] > 0)
         return converged
 
     def _roughen(self, row: Row, unrest: Floats) -> None:

@@ -93,6 +93,15 @@ def test_spikes_patches_garbage_blanks_and_uneven_stamps():
     assert error < 0.7 and inside > 0.88 and not result.faults
 
 
+@pytest.mark.parametrize("spike", [-1.2, 1.5])
+def test_a_reactor_recovers_from_a_spike_in_its_first_temperature(spike):
+    run = lddr.simulate("cstr", "gao", rows=12)
+    sigma = run.model.column("sigma")
+    readings = noisy(run.truth, sigma)
+    readings.iloc[0, 1] += spike
+    assert scores(lddr.reconcile(run.model, readings), run.truth, sigma, slice(6, None))[0] < 1
+
+
 def test_a_first_row_with_a_spike_and_a_sensor_that_starts_late():
     readings = READINGS.copy()
     readings.iloc[0, 0] += 2
