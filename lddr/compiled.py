@@ -40,7 +40,7 @@ def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:
 
 
 def _compile(function: Any, **options: Any) -> Any:
-    compiled = njit(error_model="numpy", nogil=True, **options)(function)
+    compiled: Any = njit(error_model="numpy", nogil=True, **options)(function)
     # With nowhere to write, not even the user's cache folder, every process compiles for itself.
     with suppress(RuntimeError):
         compiled._cache = _CalleeAwareCache(function)
@@ -55,7 +55,11 @@ class _CalleeAwareCache(FunctionCache):
         return (*super()._index_key(sig, codegen), tuple(map(_digest, files)))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        loaded = super().load_overload(sig, target_context)
+        try:
+            loaded = super().load_overload(sig, target_context)
+        except Exception:  # a damaged cache, or one that names types of an older lddr
+            self.flush()
+            loaded = None
         if loaded is None:
             _announce_compiling()
         return loaded

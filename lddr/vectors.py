@@ -18,6 +18,8 @@ from lddr.arrays import Floats
 _LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
 _INDEX = ir.IntType(64)
+# Callers leave out the typing context, which type checkers cannot know.
+_operation: Callable[[Any], Callable[..., None]] = intrinsic
 
 
 def aligned_zeros(count: int) -> Floats:
@@ -26,7 +28,7 @@ def aligned_zeros(count: int) -> Floats:
     return spare[-spare.ctypes.data % 64 // 8 :][:count]
 
 
-@intrinsic
+@_operation
 def add_multiple(typing: Any, target: Any, at: Any, source: Any, start: Any, factor: Any, count: Any) -> Any:
     """target[at : at + count] += factor * source[start : start + count]"""
 
@@ -38,7 +40,7 @@ def add_multiple(typing: Any, target: Any, at: Any, source: Any, start: Any, fac
     return types.void(target, types.int64, source, types.int64, types.float64, types.int64), generate
 
 
-@intrinsic
+@_operation
 def subtract_four(typing: Any, target: Any, at: Any, rows: Any, column: Any, count: Any) -> Any:
     """target[at : at + count] -= rows[:4, column] @ rows[:4, :count]"""
 

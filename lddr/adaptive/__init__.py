@@ -1,1 +1,1 @@
-"""The default method for linear plants. `loop` is the path of one row; `casebook` is where its alarms go."""
+"""The default method for linear plants. `loop` is the compiled path of one row; `cases` answers its alarms."""

@@ -3,14 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
-from lddr.adaptive.blocks import Blocks
-from lddr.adaptive.closure import Closure, close
-from lddr.adaptive.correction import correct
-from lddr.adaptive.nodal import Nodal, follow_offset, run_tests
-from lddr.adaptive.prediction import forecast, predict, widen_level_forecasts
+from lddr.adaptive.filter.blocks import Blocks
+from lddr.adaptive.filter.closure import Closure, close
+from lddr.adaptive.filter.correction import correct
+from lddr.adaptive.filter.prediction import forecast, predict, widen_level_forecasts
+from lddr.adaptive.nodal.sums import Nodal, follow_offset, run_tests
+from lddr.adaptive.prefilter.screening import UNSCREENED, put_back, screen, stand_in, take_readings
+from lddr.adaptive.prefilter.sensors import is_stopped
 from lddr.adaptive.records import HISTORY_ROWS, tick
-from lddr.adaptive.screening import UNSCREENED, put_back, screen, stand_in, take_readings
-from lddr.adaptive.sensors import is_stopped
 from lddr.arrays import Floats, Ints, Records
 from lddr.compiled import lean_kernel
 
@@ -131,7 +131,7 @@ def _wind_up(plant: Plant, nodal: Nodal) -> None:
 
 @lean_kernel
 def _watch_level(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: Any) -> None:
-    """A level leaves its course at every unforeseen move. It matters if its balance was surprised, and no flow moved."""
+    """A level leaves its course at any unforeseen move. It matters if its balance was surprised and no flow moved."""
     for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):
         test = nodal.tests[nodal.holders[holder, 0]]
         surge_row = test.surge_rows[int(sensor.level_jump * nodal.terms[nodal.holders[holder, 1]].storage < 0)]

@@ -10,11 +10,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lddr.adaptive.case import Case
-from lddr.adaptive.closure import Closure, close
+from lddr.adaptive.cases.case import Case
+from lddr.adaptive.cases.watch import attend
+from lddr.adaptive.filter.closure import Closure, close
 from lddr.adaptive.loop import Rows
 from lddr.adaptive.stages import Stages, new_rows
-from lddr.adaptive.watch import attend
 from lddr.arrays import Floats, Records
 from lddr.compiled import lean_kernel
 from lddr.model.linear import LinearForm
@@ -43,7 +43,7 @@ class _Reversed(Model):
     @classmethod
     def of(cls, model: Model) -> Model:
         variables = tuple(replace(variable, sampling=_REVERSED[variable.sampling]) for variable in model.variables)
-        return cls(**{field.name: getattr(model, field.name) for field in fields(model)} | {"variables": variables})
+        return replace(cls(*(getattr(model, field.name) for field in fields(model))), variables=variables)
 
     @cached_property
     def linear(self) -> LinearForm:

@@ -1,24 +1,27 @@
 """The compiled stages for one plant, with their state."""
 
+import math
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from lddr.adaptive.blocks import lay_out_blocks
-from lddr.adaptive.checks import find_checks, late_shares
-from lddr.adaptive.closure import lay_out_closure
-from lddr.adaptive.combinations import Combinations
-from lddr.adaptive.credibility import is_spiky
+from lddr.adaptive.filter.blocks import lay_out_blocks, outflows
+from lddr.adaptive.filter.closure import lay_out_closure
+from lddr.adaptive.filter.motion import FIRST_BANDWIDTH
 from lddr.adaptive.loop import Plant, Rows, run_rows
-from lddr.adaptive.motion import FIRST_BANDWIDTH
+from lddr.adaptive.nodal.checks import find_checks, late_shares
+from lddr.adaptive.nodal.combinations import Combinations
+from lddr.adaptive.prefilter.credibility import is_spiky
+from lddr.adaptive.prefilter.sensors import LONG_ABSENCE, new_sensors
 from lddr.adaptive.records import CHANNEL, HISTORY_ROWS, PAST, PAST_ROW, new_clock
-from lddr.adaptive.sensors import LONG_ABSENCE, new_sensors
 from lddr.arrays import Floats, Records, State
 from lddr.compiled import entry_point
+from lddr.model.elimination import sparse_rows
 from lddr.model.plant import Model
 
-_TOO_SOON = 40  # rows
+FIRST_ROWS = 40  # too few to know that spikes are rare, or that noise is white
 _NO_ROWS = np.empty((0, 0))
 
 
@@ -44,6 +47,39 @@ class Stages:
         self._run_rows: Callable[..., int] | None = None
         self.weighed_for = np.full(len(self.plant.channels), np.nan)
 
+        # The χ² that names a fault. Tests and onsets overlap, so the constant comes from simulation.
+        self.limit = 2 * math.log(max(len(self.nodal.tests), 4) / false_alarm_rate) + 0.8
+
+    @property
+    def row(self) -> int:
+        return int(self.clock["row"])
+
+    @cached_property
+    def channel_names(self) -> tuple[str, ...]:
+        return (*self.model.names, *(balance.name for balance in self.model.balances))
+
+    @cached_property
+    def level_of(self) -> dict[int, int]:
+        """For each metered outflow of a tank, the tank's level."""
+        form, measured = self.model.linear, self.model.measured
+        balances = zip(sparse_rows(form.flow), sparse_rows(form.storage), strict=True)
+        return {
+            out: level for flow, held in balances for level in held for out in outflows(flow, held, level, measured)
+        }
+
+    def is_sensor(self, channel: int) -> bool:
+        return channel < len(self.plant.sensors)
+
+    def sensors_beside(self, channel: int) -> list[int]:
+        """Those in the checks that hold a channel."""
+        return list(filter(self.is_sensor, self.checks.channels_of(self.checks.holding(channel))))
+
+    def time_of(self, row: int) -> float:
+        """Of a row before the history, the time is reckoned from the usual interval."""
+        kept = min(max(row, self.row - HISTORY_ROWS + 1), self.row)
+        time = self.plant.past_rows["time"][kept % HISTORY_ROWS]
+        return float(time - max(kept - row, 0) * self.clock["usual_interval"])
+
     def run(self, rows: Rows, attend: Callable[[], None]) -> None:
         """Work through the rows, calling `attend` after each that raises an alarm or has an appointment."""
         stages, row = (self.plant, self.layout, self.nodal, self.closure), 0
@@ -63,14 +99,14 @@ class Stages:
 
     def expects_spikes(self, variables: Iterable[int]) -> bool:
         """Whether any of these sensors is spiky, or it is too soon to know."""
-        return self.clock["row"] < _TOO_SOON or any(is_spiky(self.plant.sensors[v], self.clock) for v in variables)
+        return self.row < FIRST_ROWS or any(is_spiky(self.plant.sensors[v], self.clock) for v in variables)
 
     def retire(self, variable: int) -> None:
         """Treat a sensor as gone from now on. Should it come back, its first reading is believed."""
         sensor = self.plant.sensors[variable]
         sensor["is_stuck"], sensor["is_released"], sensor["repeats"], sensor["run"] = False, True, 0, 0
         sensor["absent"] = LONG_ABSENCE + 1
-        if self.clock["row"] > 0:
+        if self.row > 0:
             self.reweigh()
 
     def get_state(self) -> State:

@@ -62,7 +62,7 @@ def check(
         balance_table(linear),
         tables.faults(near_twins),
         pd.DataFrame(sizes[tables.possible], tables.index, pd.Index(list(spans), name="within")),
-        tables.look_alikes(detector.casebook.inquiry.diagnostician.level_of),
+        tables.look_alikes(detector.stages.level_of),
         tables.new_meters(),
         *((None, []) if point is None else assess_plant(plant, at, interval)),
         notes,

@@ -3,12 +3,11 @@
 import math
 from functools import partial
 
-from lddr.adaptive.casebook import Casebook
-from lddr.adaptive.inquiry import Inquiry
+from lddr.adaptive.cases.casebook import Casebook
+from lddr.adaptive.cases.watch import attend
 from lddr.adaptive.loop import CHI2_LIMIT
 from lddr.adaptive.smoothing import smooth
 from lddr.adaptive.stages import Stages, new_rows
-from lddr.adaptive.watch import attend
 from lddr.arrays import Floats, State
 from lddr.errors import OptionError
 from lddr.methods.engine import Engine, Output, copy_state
@@ -28,7 +27,7 @@ class Adaptive(Engine):
                 f"false_alarm_rate is {false_alarm_rate!r}. Give a chance above 0 and up to 0.01, such as 2e-5."
             )
         self.stages = Stages(model, false_alarm_rate)
-        self.casebook = Casebook(self.stages, Inquiry(self.stages, false_alarm_rate))
+        self.casebook = Casebook(self.stages)
         self.structure = classify(model.linear, model.measured)
         self.undeterminable = self.structure.undeterminable.nonzero()[0].tolist()
         self.limits = (CHI2_LIMIT, math.sqrt(2 * self.stages.nodal.limits[1]))

@@ -6,7 +6,7 @@ from faulty_plants import chain, metered, record, recycle, unmetered
 from small_plants import noisy, plant, split, table, tank
 
 import lddr
-from lddr.adaptive.checks import find_checks
+from lddr.adaptive.nodal.checks import find_checks
 from lddr.analysis.checking.meters import with_measured
 from lddr.model.loading import parse_model
 

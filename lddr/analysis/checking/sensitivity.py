@@ -10,12 +10,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
 
-from lddr.adaptive.checks import Checks
-from lddr.adaptive.diagnosis import Suspect, shortlist
-from lddr.adaptive.evidence import Window
-from lddr.adaptive.inquiry import Inquiry
+from lddr.adaptive.cases.evidence import Window
+from lddr.adaptive.cases.suspects import Suspect, shortlist
 from lddr.adaptive.loop import JUMP_WAIT
-from lddr.adaptive.nodal import SIZES
+from lddr.adaptive.nodal.checks import Checks
+from lddr.adaptive.nodal.sums import SIZES
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.stages import Stages
 from lddr.arrays import Floats, Ints
@@ -37,7 +36,7 @@ class Sensitivity:
 
     def __init__(self, model: Model, variance: Floats, interval: float, rate: float, spans: Sequence[int]) -> None:
         self.stages = _at_rest(model, variance, interval, rate)
-        self.checks, self.inquiry = self.stages.checks, Inquiry(self.stages, rate)
+        self.checks = self.stages.checks
         self.rows = np.array(spans)
         self.near_twins: set[tuple[int, int]] = set()
         self.ages = np.unique(np.r_[np.minimum(self.rows, _LONGEST), _AGES, HISTORY_ROWS + 1])
@@ -52,7 +51,7 @@ class Sensitivity:
         waiting = set(range(len(checks.balance)))
         for check in range(len(checks.balance)):
             if check in waiting:
-                nearby = self.inquiry.nearby([check])
+                nearby = self.checks.nearby([check])
                 served = [c for c in nearby if c in waiting and (c == check or _ring(checks, c).issubset(nearby))]
                 waiting.difference_update(served)
                 yield Window(self.stages, nearby, 0), served
@@ -63,7 +62,7 @@ class Sensitivity:
         self.std[channels] = np.fmin(self.std[channels], fit.std.reshape(len(channels), -1))
 
         columns = fit.columns[:, self.ages.tolist().index(_AGES[-1]) :: len(self.ages)]
-        evidence, test_of = _BEYOND_DOUBT * self.inquiry.limit, self.stages.combinations.test_of
+        evidence, test_of = _BEYOND_DOUBT * self.stages.limit, self.stages.combinations.test_of
         for channel, overlaps in zip(channels, (columns.T @ columns) ** 2, strict=True):
             if test_of[channel] >= 0 and overlaps.any():
                 rivals = [
@@ -73,7 +72,7 @@ class Sensitivity:
                 self.near_twins |= {(channel, rival) for rival in close if -1 < test_of[rival] != test_of[channel]}
 
     def _sizes(self, variance: Floats, interval: float) -> Floats:
-        proof = (math.sqrt(self.inquiry.limit) + _LUCK) * self.std
+        proof = (math.sqrt(self.stages.limit) + _LUCK) * self.std
         is_state = np.diff(csc_array(self.checks.storage).indptr) > 0
         sizes = np.full((len(proof), len(self.rows)), np.inf)
         lasting = np.flatnonzero(self.checks.shows_lastingly)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from lddr.adaptive.checks import Checks
+from lddr.adaptive.nodal.checks import Checks
 from lddr.analysis.checking.meters import Meter, pairs_left
 from lddr.arrays import Floats
 from lddr.model.elimination import eliminate

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from lddr.adaptive.partition import partition
+from lddr.adaptive.filter.partition import partition
 from lddr.adaptive.records import record
 from lddr.arrays import Bools, Floats, Ints, Records
 from lddr.model.elimination import eliminate, sparse_rows

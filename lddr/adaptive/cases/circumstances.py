@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lddr.adaptive.evidence import Window
+from lddr.adaptive.cases.evidence import Window
+from lddr.adaptive.stages import Stages
 from lddr.arrays import Floats, Ints
 
 _LEAST_ROWS = 6
@@ -67,6 +68,17 @@ def abruptness(window: Window, channel: int, onsets: Ints) -> Floats:
     )
 
 
+def has_shifted(window: Window, channel: int, onset: int) -> bool:
+    """Whether a sensor's mean changed at the onset, or too few readings show that it did not."""
+    place = window.place[channel]
+    used = window.is_read[:, place] & (np.abs(window.rows - onset) < 32)
+    before, after = (window.values[used & side, place] for side in (window.rows < onset, window.rows >= onset))
+    if not len(before) or not len(after):
+        return True
+    variance = window.variances[used, place].mean() * (1 / len(before) + 1 / len(after))
+    return bool((after.mean() - before.mean()) ** 2 > 7 * variance)
+
+
 class Drain:
     """An outflow against its level, before and after an onset: outflow = a + slope × level, for a range of slopes."""
 
@@ -83,8 +95,6 @@ class Drain:
 
     def evidence(self, outflow_bias: float, level_bias: float, std: float) -> float:
         """Of these biases against none. `std` is that of whichever is not zero."""
-        if not self.is_usable:
-            return 0.0
         before, after = self._gaps(self.before), self._gaps(self.after)
         within = self.prior + (_scatter(before) + _scatter(after)) / self.variance
         shift = after.mean(axis=0) - before.mean(axis=0)
@@ -109,11 +119,18 @@ class Drain:
         freedom = len(self.before) - 2
         holds = misfit.min() < freedom + 3 * np.sqrt(2 * freedom)
         self.is_proven = bool(holds and misfit[0] - misfit.min() > _PROVEN)
-        if not holds:
-            self.is_usable = False
+        self.is_usable = bool(holds)
 
     def _gaps(self, means: Floats) -> Floats:
         return means[:, :1] - self.slopes * means[:, 1:]
+
+
+def find_drain(stages: Stages, window: Window, outflow: int, onset: int) -> Drain | None:
+    """If this is a tank's outflow, and it kept to a line in the level before the onset."""
+    if outflow not in window.place or stages.level_of.get(outflow) not in window.place:
+        return None
+    drain = Drain(window, outflow, stages.level_of[outflow], onset)
+    return drain if drain.is_usable else None
 
 
 def _group_means(values: Floats) -> Floats:

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from lddr.adaptive import motion
-from lddr.adaptive.blocks import Blocks
-from lddr.adaptive.gaussian import condition, settle, variance_of
-from lddr.adaptive.prediction import UNKNOWN, reading_variance, views
-from lddr.adaptive.sensors import LONG_ABSENCE
+from lddr.adaptive.filter import motion
+from lddr.adaptive.filter.blocks import Blocks
+from lddr.adaptive.filter.gaussian import condition, settle, variance_of
+from lddr.adaptive.filter.prediction import UNKNOWN, reading_variance, views
+from lddr.adaptive.prefilter.sensors import LONG_ABSENCE
 from lddr.arrays import Records
 from lddr.compiled import lean_kernel
 

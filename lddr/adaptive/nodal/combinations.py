@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
-from lddr.adaptive.checks import Checks
-from lddr.adaptive.nodal import PAIR, TERM, TEST, Nodal, cusum_limits
+from lddr.adaptive.nodal.checks import Checks
+from lddr.adaptive.nodal.sums import PAIR, TERM, TEST, Nodal, cusum_limits
 from lddr.arrays import Bools, Floats, Ints, Records
 from lddr.wavelets.energy import LEVEL, LEVELS
 
@@ -22,7 +22,8 @@ class Combinations:
         self.checks, self.correlation = checks, correlation
         count, channels = checks.flow.shape
         self.test_of = np.full(channels, -1)  # by channel, the test that shows its lasting offset best
-        nearby, shown = [], []
+        nearby: list[list[int]] = []
+        shown = []
         for group in checks.look_alikes:
             found = checks.around(checks.holding(group[0]), _MOST_CHECKS)[: 2 * _MOST_CHECKS]
             self.test_of[group] = found[0] if len(found) == 1 else count + len(nearby)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from lddr.adaptive.nodal import Nodal, innovate, weigh_term
+from lddr.adaptive.nodal.sums import Nodal, innovate, weigh_term
 from lddr.arrays import Records
 from lddr.compiled import lean_kernel
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lddr.adaptive.blocks import SCALES
+from lddr.adaptive.filter.blocks import SCALES
 from lddr.arrays import Records
 from lddr.compiled import lean_kernel
 
@@ -85,10 +85,8 @@ def adapt_bandwidth(slot: Any, gain: float) -> None:
     step = 0.3 / (1 + 0.04 * slot.age) * (pace + 0.03) * excess
     # Where the balances hold a variable to stiffer ones, more freedom of its own would only dull its forecast.
     if (
-        gain < 0.6
-        and slot.bandwidth > 2 * gain + 0.1
-        or _WANDER * slot.scale * slot.bandwidth**2 > 10 * slot.prior_variance
-    ):
+        gain < 0.6 and slot.bandwidth > 2 * gain + 0.1
+    ) or _WANDER * slot.scale * slot.bandwidth**2 > 10 * slot.prior_variance:
         step = min(step, -0.03 * pace)
     slot.bandwidth = max(_NARROWEST, min(_WIDEST, slot.bandwidth * (1 + step)))
 

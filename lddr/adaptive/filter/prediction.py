@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from lddr.adaptive import motion
-from lddr.adaptive.blocks import Blocks
-from lddr.adaptive.gaussian import add_increment_noise, advance, forget
-from lddr.adaptive.sensors import LONG_ABSENCE, is_learning_noise, is_stopped
+from lddr.adaptive.filter import motion
+from lddr.adaptive.filter.blocks import Blocks
+from lddr.adaptive.filter.gaussian import add_increment_noise, advance, forget
+from lddr.adaptive.prefilter.sensors import LONG_ABSENCE, is_learning_noise, is_stopped
 from lddr.arrays import Floats, Records
 from lddr.compiled import lean_kernel
 

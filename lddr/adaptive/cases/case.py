@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from lddr.adaptive.evidence import Known
+from lddr.adaptive.cases.evidence import Known
 from lddr.adaptive.records import NEVER
 from lddr.faults.fault import Kind
 
@@ -29,7 +29,6 @@ class Case:
 
     # It has had its present size since...
     changed_row: int = 0
-    changed: float = 0.0
     changes: int = 0
     former_size: float = 0.0  # what it was before that
     peak: float = 0.0
@@ -46,6 +45,10 @@ class Case:
     @property
     def is_active(self) -> bool:
         return self.end is None
+
+    def start_at(self, row: int, time: float) -> None:
+        self.start_row = self.changed_row = self.since_row = row
+        self.start = time
 
     def bank(self, since_row: int) -> None:
         """Keep the latest window's evidence, and start another."""

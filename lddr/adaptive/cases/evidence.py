@@ -12,9 +12,8 @@ from scipy.sparse import csr_array
 
 from lddr.adaptive.records import HISTORY_ROWS, NEVER
 from lddr.adaptive.stages import Stages
-from lddr.arrays import Floats, Ints
+from lddr.arrays import Bools, Floats, Ints
 
-_PATCH_ROWS = 5
 _UNCONNECTED = 1e12  # times the variance of a residual that spans a gap
 
 
@@ -35,6 +34,7 @@ class Fit(NamedTuple):
     evidence: Floats
     size: Floats
     std: Floats
+    scores: Floats  # the size in standard deviations
     columns: Floats  # whitened, and of unit length
 
 
@@ -42,7 +42,7 @@ class Window:
     """The rows from `first` to the present, and the channels of some checks."""
 
     def __init__(self, stages: Stages, checks: Sequence[int], first: int, known: Sequence[Known] = ()) -> None:
-        plant, last = stages.plant, int(stages.clock["row"])
+        plant, last = stages.plant, stages.row
         self.rows = np.arange(max(first, last - HISTORY_ROWS + 1, 0), last + 1)
         self.channels = np.array(stages.checks.channels_of(checks))
         self.place = {channel: place for place, channel in enumerate(self.channels.tolist())}
@@ -86,36 +86,26 @@ class Window:
         )
         columns *= np.where(np.isfinite(std), std, 0.0)
         score = self._residual @ columns
-        return Fit(score**2, score * np.where(np.isfinite(std), std, 0.0), std, columns)
+        return Fit(score**2, score * np.where(np.isfinite(std), std, 0.0), std, score, columns)
 
-    def scores(self, fit: Fit) -> Floats:
-        return self._residual @ fit.columns
+    def shares_by_row(self, channel: int, onset: int) -> Floats:
+        """Each row's share of the score of an offset."""
+        shares = self._by_row(self._residual * self.fit([channel], onset).columns[:, 0]).sum(axis=1)
+        return shares / shares.sum()
 
-    def is_spread_out(self, channel: int, onset: int) -> bool:
-        """Whether the evidence of a lasting offset would survive the loss of its best few rows in a row."""
-        column = self.fit([channel], onset).columns[:, 0]
-        shares = (
-            (self._residual * column)[: self._now.shape[0] * self._now.shape[1]].reshape(len(self.rows), -1).sum(axis=1)
+    def leftovers(self, channel: int, onset: int) -> Floats:
+        """Row by row, the residual in an offset's direction once it is fitted. White noise gives unit variance."""
+        fit = self.fit([channel, channel], [onset, self.rows[0]])
+        rest, direction = (
+            self._by_row(self._residual - fit.scores[0] * fit.columns[:, 0]),
+            self._by_row(fit.columns[:, 1]),
         )
-        shares *= np.sign(shares.sum())
-        return bool(np.convolve(shares, np.ones(_PATCH_ROWS)).max() < 0.65 * shares.sum())
-
-    def colour(self, channel: int, onset: int) -> float:
-        """By how much, at most, coloured noise overstates the evidence of a lasting offset."""
-        fit, shape = self.fit([channel, channel], [onset, self.rows[0]]), self._now.shape[:2]
-        rest = self._residual - fit.columns[:, 0] * (self._residual @ fit.columns[:, 0])
-        rest, direction = (vector[: shape[0] * shape[1]].reshape(shape) for vector in (rest, fit.columns[:, 1]))
         length = np.linalg.norm(direction, axis=1)
-        series = ((rest * direction).sum(axis=1) / np.maximum(length, 1e-150))[length > 0.3 * np.median(length)]
-        count, energy = len(series), series @ series
-        if count < 4 or not energy:
-            return 1.0
-        correlation = series[1:] @ series[:-1] / energy
-        correlation += (2 + 4 * correlation) / count  # taking out a mean lowers it
-        if correlation < 1 / np.sqrt(count) and count > 40:
-            return 1.0
-        correlation = min(correlation + 1.5 * np.sqrt(max(1 - correlation**2, 0.1) / count), 0.98)
-        return float(max(1.0, 1.3 * energy / count * (1 + correlation) / (1 - correlation)))
+        return ((rest * direction).sum(axis=1) / np.maximum(length, 1e-150))[length > 0.3 * np.median(length)]
+
+    def _by_row(self, whitened: Floats) -> Floats:
+        rows, checks, _ = self._now.shape
+        return whitened[: rows * checks].reshape(rows, checks)
 
     def _dense(self, matrix: csr_array, rows: Sequence[int]) -> Floats:
         dense = np.zeros((len(rows), len(self.channels)))
@@ -126,7 +116,7 @@ class Window:
                     dense[number, self.place[channel]] = value
         return dense
 
-    def _factor(self, correlation: Floats, slack: Floats, unconnected: Floats) -> Floats:
+    def _factor(self, correlation: Floats, slack: Floats, unconnected: Bools) -> Floats:
         """The banded Cholesky factor of the residuals' covariance."""
         from scipy.linalg import cholesky_banded
 

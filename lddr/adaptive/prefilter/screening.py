@@ -8,10 +8,18 @@ put back into the history, and the casebook decides between a bias and a move.
 import math
 from typing import Any
 
-from lddr.adaptive.credibility import comes_back, has_run, is_spiky, is_switching, prior_odds, runs_away, testimony
-from lddr.adaptive.nodal import Nodal, innovate
+from lddr.adaptive.nodal.sums import Nodal, innovate
+from lddr.adaptive.prefilter.credibility import (
+    comes_back,
+    has_run,
+    is_spiky,
+    is_switching,
+    prior_odds,
+    runs_away,
+    testimony,
+)
+from lddr.adaptive.prefilter.sensors import is_learning_noise, is_stopped, learn_noise, noise_variance, note_reading
 from lddr.adaptive.records import HISTORY_ROWS
-from lddr.adaptive.sensors import is_learning_noise, is_stopped, learn_noise, noise_variance, note_reading
 from lddr.arrays import Floats, Records
 from lddr.compiled import lean_kernel
 

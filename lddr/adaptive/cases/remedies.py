@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lddr.adaptive.case import Case
+from lddr.adaptive.cases.case import Case
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.stages import Stages
 
@@ -14,44 +14,47 @@ _SHORTEST_MEMORY = 20
 
 def set_offset(stages: Stages, index: int, size: float, std: float) -> None:
     """Correct a channel by `size` from the next row on. With a `std`, the size is followed from there."""
-    channels = stages.plant.channels
-    channel = channels[index]
+    channel = stages.plant.channels[index]
     change = size - channel["offset"]
-    channel["restarts"] |= not channel["is_read"]
-    channel["value"] -= change * channel["is_read"]  # so that the next interval sees no step
-    channel["offset"], channel["offset_variance"] = size, std**2
+    if channel["is_read"]:  # the next interval must see no step
+        channel["value"] -= change
+    else:
+        channel["restarts"] = True
+    channel["offset"], channel["offset_variance"], channel["trend_covariance"] = size, std**2, 0.0
     test = stages.combinations.test_of[index] if std else -1
     channel["test"], channel["term"] = test, stages.combinations.term_of(index) if test >= 0 else -1
-    stages.combinations.include(index)
     if not std:
         channel["offset_drift"] = channel["trend"] = channel["trend_variance"] = 0.0
-    channel["trend_covariance"] = 0.0
-    # The filter has spread the fault over its neighbours, and must be free to take that back.
-    is_withheld = index < len(stages.plant.sensors) and stages.plant.sensors[index]["stayed_out"]
-    channel["upheaval"] += std**2 if is_withheld else change**2
-    if (
-        index < len(stages.plant.sensors) and change**2 > 4 * channel["noise"]
-    ):  # its corrected readings are on trial again
+    stages.combinations.include(index)
+    _free_the_filter(stages, index, change, std)
+    if stages.is_sensor(index) and change**2 > 4 * channel["noise"]:  # its corrected readings are on trial again
         sensor = stages.plant.sensors[index]
         sensor["is_released"], sensor["run"], sensor["withheld"], sensor["jump_row"] = False, 0, 0, 0
-    flow = stages.checks.flow
+
+
+def _free_the_filter(stages: Stages, index: int, change: float, std: float) -> None:
+    """The filter has spread the fault over its neighbours, and must be free to take that back."""
+    upheaval = stages.plant.channels["upheaval"]
+    was_withheld = stages.is_sensor(index) and stages.plant.sensors[index]["stayed_out"]
+    upheaval[index] += std**2 if was_withheld else change**2
     for check in stages.checks.holding(index):
-        span = slice(flow.indptr[check], flow.indptr[check + 1])
-        neighbours, weights = flow.indices[span], flow.data[span]
-        channels["upheaval"][neighbours] += (0.5 * change * weights[neighbours == index].sum() / weights) ** 2
+        weights = stages.checks.flows_of(check)
+        for neighbour, weight in weights.items():
+            upheaval[neighbour] += (0.5 * change * weights.get(index, 0.0) / weight) ** 2
 
 
 def loosen(stages: Stages, case: Case, change: float, rows: int) -> None:
     """A fault's size changed by this much over so many rows, and may well go on so."""
     channel = stages.plant.channels[case.channel]
-    set_drift(stages, case, max(2 * channel["offset_drift"], 0.1 * change**2 / rows))
     channel["trend_variance"] += (2 * change / rows) ** 2 + channel["trend"] ** 2
+    scale_drift(stages, case, max(2.0, 0.1 * change**2 / rows / channel["offset_drift"]))
 
 
-def set_drift(stages: Stages, case: Case, drift: float) -> None:
-    """`drift` is the variance by which a row may change the fault's size."""
+def scale_drift(stages: Stages, case: Case, factor: float) -> None:
+    """Change the variance by which a row may move a fault's size, within the limits of its memory."""
+    channel = stages.plant.channels[case.channel]
     least, most = (case.row_std / _STEADY_MEMORY) ** 2, (case.row_std / _SHORTEST_MEMORY) ** 2
-    stages.plant.channels["offset_drift"][case.channel] = min(max(drift, least), most)
+    channel["offset_drift"] = min(max(factor * channel["offset_drift"], least), most)
 
 
 def restart_tests(stages: Stages, checks: Iterable[int]) -> None:
@@ -82,7 +85,7 @@ def set_doubts(stages: Stages, cases: Iterable[Case]) -> None:
 
 def disregard(stages: Stages, variable: int, first_row: int) -> None:
     """Strike a sensor's readings since `first_row` from the history."""
-    row = stages.clock["row"]
+    row = stages.row
     rows = np.arange(max(first_row, row - HISTORY_ROWS + 1), row + 1) % HISTORY_ROWS
     channel, past = stages.plant.channels[variable], stages.plant.past
     past["variance"][rows, variable] = 1e6 * (channel["noise"] + channel["estimate_variance"])

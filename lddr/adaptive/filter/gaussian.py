@@ -6,7 +6,7 @@ and owes the covariance a −g gᵀ; `settle` pays several of those in one pass,
 
 import math
 
-from lddr.adaptive.blocks import BATCH
+from lddr.adaptive.filter.blocks import BATCH
 from lddr.arrays import Floats, Ints, Records
 from lddr.compiled import lean_kernel
 from lddr.vectors import add_multiple, subtract_four

@@ -5,7 +5,7 @@ balance's constant, with the balance's sigma as its noise, so a leak is a bias l
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,8 @@ from lddr.model.plant import Model
 from lddr.model.structure import independent_balances
 
 Row = dict[tuple[str, int], float]
+
+_NEARBY = 12  # checks
 
 # The share of an interval's mean that belongs to the reading at its end.
 _LATE_SHARE = {"instant": 0.5, "mean": 1.0, "total": 1.0, "held": 0.0}
@@ -87,9 +89,18 @@ class Checks:
         starts = self.by_channel.indptr
         return self.by_channel.indices[starts[channel] : starts[channel + 1]].tolist()
 
+    def flows_of(self, check: int) -> dict[int, float]:
+        span = slice(self.flow.indptr[check], self.flow.indptr[check + 1])
+        return dict(zip(self.flow.indices[span].tolist(), self.flow.data[span].tolist(), strict=True))
+
     def channels_of(self, checks: Iterable[int]) -> list[int]:
         starts, channels = self.pattern.indptr, self.pattern.indices
         return sorted({channel for check in checks for channel in channels[starts[check] : starts[check + 1]].tolist()})
+
+    def nearby(self, checks: Sequence[int]) -> list[int]:
+        """The checks that a diagnosis at these needs: all that share a channel with them, and some more."""
+        ring = {check for channel in self.channels_of(checks) for check in self.holding(channel)}
+        return self.around(checks, min(max(_NEARBY, len(ring)), 3 * _NEARBY))
 
     def around(self, checks: Iterable[int], most: int) -> list[int]:
         """These checks, then their neighbours from the nearest outwards, until there are `most`."""

@@ -1,0 +1,1 @@
+"""From an alarm to a named fault, in plain NumPy. `watch` is the way in."""

@@ -1,0 +1,1 @@
+"""Spike-free readings and each sensor's noise, for the filter and the tests."""
