@@ -14,6 +14,8 @@ from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_INNER: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
 
 def kernel(function: Function) -> Function:
     """Compile a function that may allocate arrays."""
@@ -30,8 +32,12 @@ def lean_kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """A lean kernel that only other kernels may call, never Python. With no way in to build, it compiles faster."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return njit(error_model="numpy", nogil=True, **options)(function)
+    return njit(**_INNER)(function)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """An inner kernel that is compiled into each caller, which spares a small row the copying of its arguments."""
+    return njit(forceinline=True, **_INNER)(function)
 
 
 def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from lddr.adaptive.prefilter.screening import UNSCREENED, put_back, screen, stan
 from lddr.adaptive.prefilter.sensors import is_stopped
 from lddr.adaptive.records import HISTORY_ROWS, tick
 from lddr.arrays import Floats, Ints, Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel, lean_kernel
 
 CHI2_ROWS, CHI2_LIMIT = 10, 29.59  # α = 0.001
 JUMP_WAIT = 20  # rows of evidence that a small jump of a level is given
@@ -70,7 +70,7 @@ def run_rows(plant: Plant, layout: Blocks, nodal: Nodal, closure: Closure, rows:
     return 0
 
 
-@lean_kernel
+@inlined_kernel
 def _remember(plant: Plant, readings: Floats) -> None:
     clock = plant.clock[0]
     stamp, past = plant.past_rows[clock.row % HISTORY_ROWS], plant.past[clock.row % HISTORY_ROWS]
@@ -86,7 +86,7 @@ def _remember(plant: Plant, readings: Floats) -> None:
             entry.variance *= 100
 
 
-@lean_kernel
+@inlined_kernel
 def _write(plant: Plant, nodal: Nodal, closure: Closure, rows: Rows, row: int) -> None:
     for index in range(len(plant.sensors)):
         channel = plant.channels[index]
@@ -108,7 +108,7 @@ def _write(plant: Plant, nodal: Nodal, closure: Closure, rows: Rows, row: int) -
         rows.tests[row, len(plant.reported) + check] = math.sqrt(2 * nodal.limits[1] * nodal.tests[check].height)
 
 
-@lean_kernel
+@inlined_kernel
 def _wind_up(plant: Plant, nodal: Nodal) -> None:
     clock = plant.clock[0]
     for index in range(len(plant.channels)):
@@ -129,7 +129,7 @@ def _wind_up(plant: Plant, nodal: Nodal) -> None:
         clock.alarm |= sensor.stayed_out
 
 
-@lean_kernel
+@inlined_kernel
 def _watch_level(index: int, sensor: Any, channels: Records, nodal: Nodal, clock: Any) -> None:
     """A level leaves its course at any unforeseen move. It matters if its balance was surprised and no flow moved."""
     for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lddr.arrays import Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 
 HISTORY_ROWS = 256  # kept for diagnosis
 NEVER = 2**62  # a row number
@@ -81,7 +81,7 @@ def new_clock(sensors: int) -> Records:
     return clock
 
 
-@lean_kernel
+@inlined_kernel
 def tick(clock: Any, time: float) -> None:
     clock.row += 1
     interval = time - clock.time if clock.row else 1.0

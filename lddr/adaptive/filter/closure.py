@@ -13,7 +13,7 @@ import numpy as np
 
 from lddr.adaptive.records import record
 from lddr.arrays import Floats, Ints, Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 from lddr.model.elimination import sparse_rows
 from lddr.model.plant import Model
 from lddr.model.structure import independent_balances
@@ -95,7 +95,7 @@ def _elimination_order(rows: list[dict[int, float]]) -> tuple[list[int], list[se
     return list(order), neighbours
 
 
-@lean_kernel
+@inlined_kernel
 def close(closure: Closure, channels: Records) -> None:
     """Leave the final estimates in `closure.values`. One that meets a bound stays there."""
     values = closure.values
@@ -113,7 +113,7 @@ def close(closure: Closure, channels: Records) -> None:
             return
 
 
-@lean_kernel
+@inlined_kernel
 def _measure_gaps(closure: Closure, channels: Records) -> bool:
     is_open, term = False, 0
     for row in range(len(closure.rows)):
@@ -126,7 +126,7 @@ def _measure_gaps(closure: Closure, channels: Records) -> bool:
     return is_open
 
 
-@lean_kernel
+@inlined_kernel
 def _project(closure: Closure) -> None:
     rows, terms, products, entries, below, steps, values = closure
     for index in range(len(entries)):

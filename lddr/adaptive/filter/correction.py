@@ -9,10 +9,10 @@ from lddr.adaptive.filter.gaussian import condition, settle, variance_of
 from lddr.adaptive.filter.prediction import UNKNOWN, reading_variance, views
 from lddr.adaptive.prefilter.sensors import LONG_ABSENCE
 from lddr.arrays import Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 
 
-@lean_kernel
+@inlined_kernel
 def correct(layout: Blocks, block: Any, sensors: Records, channels: Records, clock: Any) -> None:
     slots, mean, covariance = views(layout, block)
     width, gains, states, weights = block.width, layout.gains, layout.states, layout.weights
@@ -57,7 +57,7 @@ def correct(layout: Blocks, block: Any, sensors: Records, channels: Records, clo
             )
 
 
-@lean_kernel
+@inlined_kernel
 def _balance(layout: Blocks, slots: Records, equation: Any, channels: Records, clock: Any) -> tuple[int, float, float]:
     """Write a balance into the scratch arrays as a measurement. Returns its terms, target and variance."""
     own = channels[equation.channel]
@@ -81,7 +81,7 @@ def _balance(layout: Blocks, slots: Records, equation: Any, channels: Records, c
     return terms, own.value, variance
 
 
-@lean_kernel
+@inlined_kernel
 def _conclude(slot: Any, absent: int, channel: Any, estimate: float, variance: float, level: float) -> None:
     """Learn from what the row did to a slot, and let it speak for its variable if it knows best."""
     learned = slot.prior_variance - variance

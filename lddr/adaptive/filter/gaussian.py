@@ -8,11 +8,11 @@ import math
 
 from lddr.adaptive.filter.blocks import BATCH
 from lddr.arrays import Floats, Ints, Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 from lddr.vectors import add_multiple, subtract_four
 
 
-@lean_kernel
+@inlined_kernel
 def advance(mean: Floats, covariance: Floats, width: int, slots: Records) -> None:
     """increment ← persistence × increment, then value ← value + increment; with their process noise."""
     count = len(slots)
@@ -36,7 +36,7 @@ def advance(mean: Floats, covariance: Floats, width: int, slots: Records) -> Non
         increment_late[i] += step
 
 
-@lean_kernel
+@inlined_kernel
 def add_increment_noise(covariance: Floats, width: int, count: int, i: int, j: int, amount: float) -> None:
     """Add `amount` to the covariance of two slots' increments, and so to that of their values."""
     for row in (i, count + i):
@@ -44,7 +44,7 @@ def add_increment_noise(covariance: Floats, width: int, count: int, i: int, j: i
         covariance[row * width + count + j] += amount
 
 
-@lean_kernel
+@inlined_kernel
 def forget(mean: Floats, covariance: Floats, width: int, count: int, slot: int, value: float, variance: float) -> None:
     for state in (slot, count + slot):
         for other in range(2 * count):
@@ -52,7 +52,7 @@ def forget(mean: Floats, covariance: Floats, width: int, count: int, slot: int, 
     mean[slot], mean[count + slot], covariance[slot * width + slot] = value, 0.0, variance
 
 
-@lean_kernel
+@inlined_kernel
 def condition(
     mean: Floats,
     covariance: Floats,
@@ -92,7 +92,7 @@ def condition(
     return owed + 1 if owed + 1 < BATCH else settle(covariance, width, gains, BATCH)
 
 
-@lean_kernel
+@inlined_kernel
 def variance_of(covariance: Floats, width: int, gains: Floats, owed: int, state: int) -> float:
     variance = covariance[state * (width + 1)]
     for earlier in range(owed):
@@ -100,7 +100,7 @@ def variance_of(covariance: Floats, width: int, gains: Floats, owed: int, state:
     return max(variance, 0.0)
 
 
-@lean_kernel
+@inlined_kernel
 def settle(covariance: Floats, width: int, gains: Floats, owed: int) -> int:
     if owed:
         for unused in range(owed, BATCH):

@@ -12,7 +12,7 @@ import numpy as np
 
 from lddr.adaptive.filter.blocks import SCALES
 from lddr.arrays import Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 
 FIRST_BANDWIDTH = 0.02
 
@@ -24,7 +24,7 @@ _WANDER = 0.2  # process noise over noise, at bandwidth 1
 _SLOPE_MEMORY = 0.998
 
 
-@lean_kernel
+@inlined_kernel
 def persistence(slot: Any, clock: Any) -> float:
     """The factor from the last increment to the next."""
     if slot.was_abrupt or slot.bandwidth >= 1:
@@ -33,7 +33,7 @@ def persistence(slot: Any, clock: Any) -> float:
     return clock.stretch * (kept if clock.span < 1.5 else kept**clock.span)
 
 
-@lean_kernel
+@inlined_kernel
 def plan_wander(slot: Any, clock: Any) -> None:
     wander = _WANDER * slot.scale * slot.bandwidth**2 * clock.span
     slot.burst *= 0.65
@@ -49,7 +49,7 @@ def plan_wander(slot: Any, clock: Any) -> None:
         slot.shift += slot.scale * min(clock.span, 1e4)
 
 
-@lean_kernel
+@inlined_kernel
 def look_for_jump(slot: Any, surprise: float, variance: float) -> float:
     """Take a surprise in standard deviations. Returns the size of the jump that it completes, or 0."""
     highest, found = 0.0, -1
@@ -74,7 +74,7 @@ def look_for_jump(slot: Any, surprise: float, variance: float) -> float:
     return size
 
 
-@lean_kernel
+@inlined_kernel
 def adapt_bandwidth(slot: Any, gain: float) -> None:
     """`gain` is the share of the variable's variance that this row's readings removed."""
     pace = min(slot.bandwidth, 1.0)
@@ -91,7 +91,7 @@ def adapt_bandwidth(slot: Any, gain: float) -> None:
     slot.bandwidth = max(_NARROWEST, min(_WIDEST, slot.bandwidth * (1 + step)))
 
 
-@lean_kernel
+@inlined_kernel
 def learn_slope(slot: Any, level: float, outflow: float) -> None:
     """Regress an outflow's readings on its level. The slope is trusted as far as it explains their motion."""
     moments = slot.moments
@@ -116,7 +116,7 @@ def learn_slope(slot: Any, level: float, outflow: float) -> None:
         slot.slope = slot.trust * slope
 
 
-@lean_kernel
+@inlined_kernel
 def allow_for_unknown_slope(slot: Any, rise: float, rise_variance: float, clock: Any) -> float:
     """While its level moves, an outflow whose slope is not yet known may move too. Returns the variance added."""
     moved = rise**2 - 2.5 * rise_variance
@@ -127,7 +127,7 @@ def allow_for_unknown_slope(slot: Any, rise: float, rise_variance: float, clock:
     return added
 
 
-@lean_kernel
+@inlined_kernel
 def share_jumps(equation: Any, parts: Records, slots: Records) -> None:
     """No variable of a balance without `d()` jumps alone. Free those that went unread or that lean the same way."""
     jump = 0.0

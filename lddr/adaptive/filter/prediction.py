@@ -8,7 +8,7 @@ from lddr.adaptive.filter.blocks import Blocks
 from lddr.adaptive.filter.gaussian import add_increment_noise, advance, forget
 from lddr.adaptive.prefilter.sensors import LONG_ABSENCE, is_learning_noise, is_stopped
 from lddr.arrays import Floats, Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 
 UNKNOWN = 1e7  # times a slot's scale: the variance of a value about which nothing is known
 _FREE = 1e4  # times the variance of the rest of its balance: that of a level's increment, before the balance
@@ -16,7 +16,7 @@ _STOPPED = 1e-4  # a stopped pump's zero is this much surer than its readings wh
 _LEAST_SCALE = 1e-100
 
 
-@lean_kernel
+@inlined_kernel
 def views(layout: Blocks, block: Any) -> tuple[Records, Floats, Floats]:
     """One block's slots, mean and covariance."""
     slots = layout.slots[block.slots[0] : block.slots[1]]
@@ -24,13 +24,13 @@ def views(layout: Blocks, block: Any) -> tuple[Records, Floats, Floats]:
     return slots, layout.mean[block.mean : block.mean + block.width], covariance
 
 
-@lean_kernel
+@inlined_kernel
 def reading_variance(sensor: Any, channel: Any) -> float:
     """Coloured noise counts as the white noise that would mislead a long mean as much."""
     return channel.noise * (_STOPPED if is_stopped(sensor) else max(channel.best_closure, 1.0))
 
 
-@lean_kernel
+@inlined_kernel
 def forecast(layout: Blocks, channels: Records, clock: Any) -> None:
     for index in range(len(channels)):
         channels[index].expected_variance = math.inf
@@ -60,7 +60,7 @@ def forecast(layout: Blocks, channels: Records, clock: Any) -> None:
                 channel.expected, channel.expected_variance = slot.forecast, slot.forecast_variance
 
 
-@lean_kernel
+@inlined_kernel
 def widen_level_forecasts(layout: Blocks, channels: Records, clock: Any) -> None:
     """A level's forecast carries its last increment on. That is off by as much as its flows have just changed."""
     for number in range(len(layout.blocks)):
@@ -83,7 +83,7 @@ def widen_level_forecasts(layout: Blocks, channels: Records, clock: Any) -> None
                 level.unforeseen = unforeseen
 
 
-@lean_kernel
+@inlined_kernel
 def predict(layout: Blocks, block: Any, sensors: Records, channels: Records, clock: Any) -> None:
     slots, mean, covariance = views(layout, block)
     _set_scales(layout, block, channels, clock)
@@ -115,7 +115,7 @@ def predict(layout: Blocks, block: Any, sensors: Records, channels: Records, clo
             _free_level(layout, block, equation)
 
 
-@lean_kernel
+@inlined_kernel
 def _plan_motion(slot: Any, sensor: Any, channel: Any, clock: Any) -> None:
     slot.surprise = math.nan
     slot.shift += channel.upheaval
@@ -138,7 +138,7 @@ def _plan_motion(slot: Any, sensor: Any, channel: Any, clock: Any) -> None:
                 sensor.trusted_move, sensor.trusted_row = size, clock.row
 
 
-@lean_kernel
+@inlined_kernel
 def _set_scales(layout: Blocks, block: Any, channels: Records, clock: Any) -> None:
     """A variable without noise of its own takes the least noise with which a balance would give it."""
     slots, _, _ = views(layout, block)
@@ -165,7 +165,7 @@ def _set_scales(layout: Blocks, block: Any, channels: Records, clock: Any) -> No
             slot.scale = slot.new_scale
 
 
-@lean_kernel
+@inlined_kernel
 def _spread_scale(equation: Any, parts: Records, slots: Records, channels: Records, clock: Any) -> bool:
     own, borrowed = channels[equation.channel].noise, 0.0
     for index in range(equation.parts[0], equation.parts[1]):
@@ -183,7 +183,7 @@ def _spread_scale(equation: Any, parts: Records, slots: Records, channels: Recor
     return total > 0
 
 
-@lean_kernel
+@inlined_kernel
 def _reach_of_level(layout: Blocks, block: Any, equation: Any, channels: Records, clock: Any) -> float:
     """The mean square of the increment that a level's balance will give it."""
     slots, mean, covariance = views(layout, block)
@@ -200,7 +200,7 @@ def _reach_of_level(layout: Blocks, block: Any, equation: Any, channels: Records
     return slots[level].scale + ((clock.interval / storage) ** 2 * (variance + net**2) if storage else 0.0)
 
 
-@lean_kernel
+@inlined_kernel
 def _free_level(layout: Blocks, block: Any, equation: Any) -> None:
     """Leave a level's increment wide open for its balance to fix. Outflows that follow the level go with it."""
     slots, _, covariance = views(layout, block)

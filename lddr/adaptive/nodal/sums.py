@@ -12,7 +12,7 @@ import numpy as np
 
 from lddr.adaptive.records import record
 from lddr.arrays import Floats, Ints, Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 from lddr.wavelets.energy import add_sample, long_run_variance
 
 # The faults that the sums are tuned to, in standard deviations of one row; a loss, then a gain.
@@ -69,13 +69,13 @@ def cusum_limits(tests: int, false_alarm_rate: float) -> Floats:
     return np.maximum(limits + np.where(np.abs(SIZES) >= SCREENING_SIZE, -2.0 * np.abs(SIZES), 2.0), 2.0)
 
 
-@lean_kernel
+@inlined_kernel
 def weigh_term(term: Any, interval: float) -> tuple[float, float]:
     """The weights of this row's value and of the last row's: the residual is the one less the other."""
     return term.storage - interval * term.late, term.storage + interval * term.early
 
 
-@lean_kernel
+@inlined_kernel
 def innovate(test: Any, terms: Records, pairs: Records, channels: Records, clock: Any) -> tuple[float, ...]:
     """This row's innovation, its variance, the carry, and the variance owed to slack and to stand-ins."""
     interval, last_interval = clock.interval, clock.interval / clock.stretch
@@ -115,7 +115,7 @@ def innovate(test: Any, terms: Records, pairs: Records, channels: Records, clock
     return residual + carry * test.innovation, variance, carry, slack, guessed
 
 
-@lean_kernel
+@inlined_kernel
 def run_tests(nodal: Nodal, channels: Records, clock: Any) -> None:
     tests, terms, pairs, levels, _, reach, _, _ = nodal
     for number in range(len(tests)):
@@ -136,7 +136,7 @@ def run_tests(nodal: Nodal, channels: Records, clock: Any) -> None:
         _learn_closure(nodal, channels)
 
 
-@lean_kernel
+@inlined_kernel
 def follow_offset(channel: Any, nodal: Nodal, clock: Any) -> None:
     """Correct a fault's size and trend by what its test still sees of it: a Kalman filter with two states."""
     test = nodal.tests[channel.test]
@@ -159,7 +159,7 @@ def follow_offset(channel: Any, nodal: Nodal, clock: Any) -> None:
     channel.trend_covariance += channel.trend_variance
 
 
-@lean_kernel
+@inlined_kernel
 def _integrate(test: Any, reach: Floats, clock: Any) -> None:
     score = max(-_CLIP, min(_CLIP, test.score))
     height = 0.0
@@ -173,14 +173,14 @@ def _integrate(test: Any, reach: Floats, clock: Any) -> None:
     clock.alarm |= height >= 1 + test.patience
 
 
-@lean_kernel
+@inlined_kernel
 def _note_surge(test: Any, row: int) -> None:
     test.surge = 0.6 * test.surge + 0.8 * test.score  # keeps unit variance
     if abs(test.surge) > 1.8:
         test.surge_rows[int(test.surge < 0)] = row
 
 
-@lean_kernel
+@inlined_kernel
 def _learn_closure(nodal: Nodal, channels: Records) -> None:
     """Scale each channel's variance to how well its checks really close."""
     checks = len(nodal.levels)

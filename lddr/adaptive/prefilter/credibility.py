@@ -5,7 +5,7 @@ from typing import Any
 
 from lddr.adaptive.nodal.sums import Nodal, innovate, weigh_term
 from lddr.arrays import Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel, lean_kernel
 
 
 @lean_kernel
@@ -14,20 +14,20 @@ def is_spiky(sensor: Any, clock: Any) -> bool:
     return max(sensor.spikes, clock.spikes / clock.sensors) > 0.004 * sensor.count + 0.1
 
 
-@lean_kernel
+@inlined_kernel
 def comes_back(sensor: Any) -> bool:
     """Whether this reading undoes a recent move, which was then a spike or a patch of them."""
     share = -sensor.deviation / sensor.trusted_move if sensor.trusted_move else 0.0
     return 0.6 < share < (2.5 if sensor.is_state else 1.4)  # the filter takes in a level's move in part only
 
 
-@lean_kernel
+@inlined_kernel
 def is_switching(sensor: Any) -> bool:
     """Whether the reading goes to or from exactly 0, as a pump's does when it stops or starts."""
     return sensor.last == 0 or sensor.kept[0] == 0
 
 
-@lean_kernel
+@inlined_kernel
 def runs_away(sensor: Any) -> bool:
     """Whether a deviation has grown for two readings running. A patch of spikes is level, and a tail fades."""
     if sensor.run < 2:
@@ -37,7 +37,7 @@ def runs_away(sensor: Any) -> bool:
     return min((sensor.deviation - sensor.run_last) / least, (sensor.run_last - first) / least) > 1
 
 
-@lean_kernel
+@inlined_kernel
 def prior_odds(sensor: Any, is_checked: bool, clock: Any) -> float:
     """From how this sensor's earlier suspects turned out."""
     if comes_back(sensor) and not is_switching(sensor):
@@ -61,7 +61,7 @@ def prior_odds(sensor: Any, is_checked: bool, clock: Any) -> float:
     return min(odds, 4.0)
 
 
-@lean_kernel
+@inlined_kernel
 def testimony(index: int, sensors: Records, channels: Records, nodal: Nodal, clock: Any) -> tuple[float, float]:
     """From the checks that hold the sensor: those of one row, and those that span an interval."""
     sensor, channel = sensors[index], channels[index]
@@ -89,7 +89,7 @@ def testimony(index: int, sensors: Records, channels: Records, nodal: Nodal, clo
     return algebraic, dynamic
 
 
-@lean_kernel
+@inlined_kernel
 def has_run(test: Any, nodal: Nodal, sensors: Records, but: int) -> bool:
     """Whether some other sensor of a check has just been withheld, perhaps wrongly."""
     for index in range(test.terms[0], test.terms[1]):
@@ -99,13 +99,13 @@ def has_run(test: Any, nodal: Nodal, sensors: Records, but: int) -> bool:
     return False
 
 
-@lean_kernel
+@inlined_kernel
 def _dwarfs_spikes(sensor: Any, clock: Any) -> bool:
     """The record of spikes says little of a deviation far larger than any of them."""
     return sensor.deviation**2 > 3 * clock.largest_spike * sensor.deviation_variance
 
 
-@lean_kernel
+@inlined_kernel
 def _size_of_run(sensor: Any) -> float:
     """In standard deviations, this reading included."""
     return (
@@ -113,7 +113,7 @@ def _size_of_run(sensor: Any) -> float:
     )
 
 
-@lean_kernel
+@inlined_kernel
 def _suspects_in(test: Any, nodal: Nodal, sensors: Records) -> int:
     count = 0
     for index in range(test.terms[0], test.terms[1]):

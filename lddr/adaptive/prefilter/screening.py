@@ -21,7 +21,7 @@ from lddr.adaptive.prefilter.credibility import (
 from lddr.adaptive.prefilter.sensors import is_learning_noise, is_stopped, learn_noise, noise_variance, note_reading
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.arrays import Floats, Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel
 
 _PATCH, _TWO_PATCHES = 5, 8  # readings that spikes may spoil in a row
 _MOST_WITHHELD = 16  # readings, which a spike's tail does not outlast
@@ -33,7 +33,7 @@ UNSCREENED = 4  # first readings, before there is a forecast to judge by
 _UNKNOWN = 1e6  # times the noise: the variance of a stand-in that says nothing
 
 
-@lean_kernel
+@inlined_kernel
 def take_readings(readings: Floats, sensors: Records, channels: Records, clock: Any) -> None:
     """Fill in each channel's value and variance for this row."""
     for index in range(len(channels)):
@@ -46,7 +46,7 @@ def take_readings(readings: Floats, sensors: Records, channels: Records, clock: 
             channel.variance = channel.noise * channel.worst_closure
 
 
-@lean_kernel
+@inlined_kernel
 def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, past: Records, clock: Any) -> None:
     """Replace the spikes among the readings with stand-ins."""
     suspects = 0
@@ -60,7 +60,7 @@ def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, 
             _keep(readings[index], sensors[index], channels[index], clock)
 
 
-@lean_kernel
+@inlined_kernel
 def stand_in(sensor: Any, channel: Any, value: float, variance: float) -> None:
     """Let the filter's value stand for a reading. It counts for less with every row, and a level's for nothing."""
     channel.is_read, channel.value, channel.slack = False, value, 0.0
@@ -68,7 +68,7 @@ def stand_in(sensor: Any, channel: Any, value: float, variance: float) -> None:
     channel.variance = channel.noise * channel.worst_closure * growth + variance * min(growth, 100.0)
 
 
-@lean_kernel
+@inlined_kernel
 def _take(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
     if not math.isnan(reading):
         note_reading(sensor, reading, clock)
@@ -87,7 +87,7 @@ def _take(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
     channel.slack = moved / 12 if switched else 0.0
 
 
-@lean_kernel
+@inlined_kernel
 def _suspect(index: int, sensors: Records, channels: Records, nodal: Nodal, clock: Any) -> bool:
     sensor, channel = sensors[index], channels[index]
     went_by_balance = sensor.defies_balance and sensor.run > 0
@@ -130,7 +130,7 @@ def _suspect(index: int, sensors: Records, channels: Records, nodal: Nodal, cloc
     return sensor.is_suspect
 
 
-@lean_kernel
+@inlined_kernel
 def _judge(sensors: Records, channels: Records, nodal: Nodal, past: Records, clock: Any) -> None:
     """Withhold suspects one by one, the least credible first: without it, the others may close the checks."""
     while True:
@@ -156,7 +156,7 @@ def _judge(sensors: Records, channels: Records, nodal: Nodal, past: Records, clo
             _release_levels(index, sensors, channels, nodal)
 
 
-@lean_kernel
+@inlined_kernel
 def _release_levels(index: int, sensors: Records, channels: Records, nodal: Nodal) -> None:
     """Levels that were withheld along with a real move of this sensor were judged by a wrong forecast."""
     for holder in range(nodal.holder_starts[index], nodal.holder_starts[index + 1]):
@@ -167,7 +167,7 @@ def _release_levels(index: int, sensors: Records, channels: Records, nodal: Noda
                 channels[term.channel].upheaval += sensors[term.channel].deviation ** 2
 
 
-@lean_kernel
+@inlined_kernel
 def _withhold(sensor: Any, channel: Any, clock: Any) -> None:
     if not sensor.run:
         sensor.run_row, sensor.run_mean, sensor.run_scatter = clock.row, 0.0, 0.0
@@ -182,7 +182,7 @@ def _withhold(sensor: Any, channel: Any, clock: Any) -> None:
     stand_in(sensor, channel, channel.value - sensor.deviation, channel.expected_variance)
 
 
-@lean_kernel
+@inlined_kernel
 def _has_stayed_out(sensor: Any, algebraic: float, dynamic: float, clock: Any) -> bool:
     """The more the balances speak against the readings, the longer and the steadier the run must be."""
     least, wobble = (_TWO_PATCHES, 0.15) if is_spiky(sensor, clock) and algebraic + dynamic < 0 else (_PATCH, 0.3)
@@ -192,7 +192,7 @@ def _has_stayed_out(sensor: Any, algebraic: float, dynamic: float, clock: Any) -
     return (is_steady and sensor.run > least) or sensor.withheld >= _MOST_REFUTED
 
 
-@lean_kernel
+@inlined_kernel
 def _keep(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
     came_back = comes_back(sensor) and (clock.row == sensor.trusted_row + 1 or not is_switching(sensor))
     if sensor.is_suspect:
@@ -207,7 +207,7 @@ def _keep(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
     learn_noise(sensor, reading)
 
 
-@lean_kernel
+@inlined_kernel
 def put_back(index: int, sensor: Any, channel: Any, past: Records, until: int) -> None:
     """Return to the history the readings of a run, which was no run of spikes."""
     for row in range(max(sensor.run_row, until - HISTORY_ROWS + 1), until):

@@ -7,7 +7,7 @@ import numpy as np
 
 from lddr.adaptive.records import record
 from lddr.arrays import Records
-from lddr.compiled import lean_kernel
+from lddr.compiled import inlined_kernel, lean_kernel
 from lddr.model.plant import Model
 
 SENSOR = record(
@@ -75,7 +75,7 @@ def new_sensors(model: Model) -> Records:
     return sensors
 
 
-@lean_kernel
+@inlined_kernel
 def note_reading(sensor: Any, reading: float, clock: Any) -> None:
     """Follow repeats and rounding, and flag a sensor that freezes or thaws."""
     change = abs(reading - sensor.last)
@@ -116,12 +116,12 @@ def is_stopped(sensor: Any) -> bool:
     return sensor.last == 0 and sensor.repeats > 0
 
 
-@lean_kernel
+@inlined_kernel
 def is_learning_noise(sensor: Any) -> bool:
     return sensor.kept_count < NOISE_WARM_UP and math.isnan(sensor.declared) and math.isnan(sensor.relative)
 
 
-@lean_kernel
+@inlined_kernel
 def learn_noise(sensor: Any, reading: float) -> None:
     """Take in a reading that was no spike. Its detail is that of a wavelet with two vanishing moments."""
     if is_stopped(sensor):
@@ -136,7 +136,7 @@ def learn_noise(sensor: Any, reading: float) -> None:
     sensor.kept_count += 1
 
 
-@lean_kernel
+@inlined_kernel
 def noise_variance(sensor: Any, value: float) -> float:
     if not math.isnan(sensor.declared):
         variance = sensor.declared
@@ -153,12 +153,12 @@ def noise_variance(sensor: Any, value: float) -> float:
     return max(variance, _rounding(sensor)) if is_rounded and sensor.step**2 < 400 * variance else variance
 
 
-@lean_kernel
+@inlined_kernel
 def _rounding(sensor: Any) -> float:
     return sensor.step**2 / 12 if sensor.step_count else 0.0
 
 
-@lean_kernel
+@inlined_kernel
 def _is_noisy(sensor: Any) -> bool:
     """A set point may stand still by right, and so may a reading whose noise is less than its rounding."""
     return sensor.kept_count > 2 * _FROZEN_ROWS and sensor.energy > max(
