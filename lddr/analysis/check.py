@@ -13,6 +13,7 @@ from lddr.analysis.checking.meters import new_meters, with_measured
 from lddr.analysis.checking.result import Check
 from lddr.analysis.checking.sensitivity import Sensitivity
 from lddr.analysis.checking.tables import FaultTables, balance_table, variable_table
+from lddr.arguments import FALSE_ALARM_RATE
 from lddr.errors import OptionError, listing
 from lddr.methods.adaptive import Adaptive
 from lddr.model.loading import ModelSource, load_model
@@ -29,7 +30,7 @@ def check(
     *,
     interval: float | None = None,
     within: float | Iterable[float] = (),
-    false_alarm_rate: float = 2e-5,
+    false_alarm_rate: float = FALSE_ALARM_RATE,
     at: Mapping[str, float] | None = None,
 ) -> Check:
     """Find what is redundant, the smallest faults that `reconcile` names, and which of them look alike.

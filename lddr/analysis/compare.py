@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from lddr.analysis.scoreboard import READINGS, Scoreboard, Trial, ranked_by
 from lddr.api.clock import Clock
 from lddr.api.columns import indexed_by_time, readings_of
 from lddr.api.pipeline import Pipeline
+from lddr.arguments import whole_number
 from lddr.arrays import Bools
 from lddr.errors import DataError, LddrError, LddrWarning, OptionError, listing
 from lddr.methods.registry import parse_options, resolve_method
@@ -54,8 +54,8 @@ def compare(
     """
     model = load_model(model)
     choices, notes = _choices(model, methods), []
-    if rows is not None and (not isinstance(rows, Integral) or rows < 2):
-        raise OptionError(f"rows is {rows!r}. Give a whole number, 2 or more.")
+    if rows is not None:
+        whole_number("rows", rows, 2)
     if isinstance(data, pd.DataFrame):
         if rows is None and len(data) > USUAL_ROWS:
             notes.append(f"Only the first {USUAL_ROWS:,} of {len(data):,} rows were compared. Set rows for more.")

@@ -48,7 +48,7 @@ def coverage(errors: pd.DataFrame, std: pd.DataFrame) -> float:
 
 def imbalances(model: Model, times: Floats, values: Floats) -> pd.DataFrame:
     """Left side minus right, by interval and balance: at its end, or by the trapezoid rule for one with `d()`."""
-    sampling = np.array([variable.sampling for variable in model.variables])
+    end_share = model.column("end_share")
     before, after = values[:-1], values[1:]
     rates = dict(zip(model.names, (after - before).T / np.diff(times), strict=True))
     functions = {name: getattr(np, _NUMPY_NAMES.get(name, name)) for name in FUNCTIONS}
@@ -58,8 +58,8 @@ def imbalances(model: Model, times: Floats, values: Floats) -> pd.DataFrame:
             found = model.residuals(dict(zip(model.names, rows.T, strict=True)), rates, functions)
         return np.array([np.broadcast_to(residual, len(rows)) for residual in found]).reshape(-1, len(rows)).T
 
-    start = residuals(np.where(np.isin(sampling, ("mean", "total")), after, before))
-    end = residuals(np.where(sampling == "held", before, after))
+    start = residuals(np.where(end_share == 1, after, before))
+    end = residuals(np.where(end_share == 0, before, after))
     is_dynamic = [any(isinstance(term, Rate) for term in model.terms(b)) for b in range(len(model.balances))]
     table = np.where(is_dynamic, (start + end) / 2, residuals(after))
     return pd.DataFrame(np.where(np.isfinite(table), table, np.nan), columns=[b.name for b in model.balances])

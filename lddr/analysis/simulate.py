@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import import_module
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.analysis.injection import FaultSource, Injected, parse_fault, spoil_sensors
+from lddr.arguments import whole_number
 from lddr.arrays import Floats
 from lddr.errors import OptionError, nearest
 from lddr.io.atomic import atomic_path
@@ -117,10 +118,9 @@ def _plant(system: str) -> Any:
 
 
 def _check_numbers(rows: int | None, most_rows: int, seed: int, **shares: float) -> None:
-    if rows is not None and not (isinstance(rows, Integral) and 1 <= rows <= most_rows):
-        raise OptionError(f"rows is {rows!r}. Give a whole number from 1 to {most_rows:,}.")
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise OptionError(f"seed is {seed!r}. Give a whole number, 0 or more.")
+    if rows is not None:
+        whole_number("rows", rows, 1, most_rows)
+    whole_number("seed", seed, 0)
     for name, share in shares.items():
         if not (isinstance(share, Real) and 0 <= share <= 1):
             raise OptionError(f"{name} is {share!r}. Give a share of the readings from 0 to 1, such as 0.02.")

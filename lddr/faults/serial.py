@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
+from lddr.arguments import alarm_rate
 from lddr.arrays import Floats
-from lddr.errors import OptionError
 from lddr.faults.episodes import PLAUSIBLE, Finding
 from lddr.model.elimination import CANCELLED
 
@@ -13,9 +13,7 @@ _MOST_AT_ONCE = 10  # faults in one row
 
 def score_limit(false_alarm_rate: float, tests: int) -> float:
     """The limit that any of so many standard normal scores passes at most at this rate (Bonferroni)."""
-    if not (isinstance(false_alarm_rate, int | float) and 0 < false_alarm_rate < 1):
-        raise OptionError(f"false_alarm_rate is {false_alarm_rate!r}. Give a number between 0 and 1, such as 0.001.")
-    return float(-ndtri(false_alarm_rate / 2 / max(tests, 1)))
+    return float(-ndtri(alarm_rate(false_alarm_rate) / 2 / max(tests, 1)))
 
 
 def scores(residuals: Floats, signatures: Floats) -> Floats:

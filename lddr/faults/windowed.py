@@ -60,8 +60,7 @@ class NodalTest:
         self.form, self.on_estimates = model.linear, on_estimates
         self.is_dynamic = self.form.is_dynamic
         self.flow_squared, self.storage_squared = self.form.flow.power(2), self.form.storage.power(2)
-        shares = {"instant": 0.5, "held": 0.0, "mean": 1.0, "total": 1.0}
-        self.end_share = np.array([shares[variable.sampling] for variable in model.variables])
+        self.end_share = model.column("end_share")
         self.previous = np.full((1, len(model.variables)), np.nan)
         self.recent = np.full((NODAL_ROWS - 1, 4, len(model.balances)), np.nan)
 

@@ -1,7 +1,7 @@
 """`anddr-ramp`: ANDDR in which each input is a line over the window, or a broken line (Laylabadi 2006)."""
 
+from lddr.arguments import whole_number
 from lddr.methods.anddr import Anddr
-from lddr.methods.moving_horizon import whole_number
 from lddr.model.plant import Model
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lddr.arguments import one_each
 from lddr.arrays import Floats, State
 from lddr.compiled import lean_kernel
 from lddr.errors import OptionError, listing
@@ -22,10 +23,7 @@ class Ewma(Engine):
     def __init__(self, model: Model, *, alpha: float | list[float] = 0.8) -> None:
         super().__init__(model)
         count = len(model.variables)
-        try:
-            alphas = np.broadcast_to(np.array(alpha, dtype=float), count)
-        except (TypeError, ValueError):
-            alphas = np.full(count, np.nan)
+        alphas = one_each(alpha, count)
         if not ((alphas >= 0) & (alphas < 1)).all():
             raise OptionError(f"alpha is {alpha!r}. Give a number from 0 to below 1, or {count}, one a variable.")
         self.memory = alphas / (1 - alphas)  # τ, in usual intervals

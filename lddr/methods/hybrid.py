@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from lddr.arguments import whole_number
 from lddr.arrays import Floats, State
 from lddr.dynamics.plant import Dynamics
 from lddr.errors import OptionError, listing
 from lddr.methods.engine import prefixed
-from lddr.methods.moving_horizon import LONGEST_HORIZON, MovingHorizon, whole_number
+from lddr.methods.moving_horizon import LONGEST_HORIZON, MovingHorizon
 from lddr.model.loading import load_model, parse_model
 from lddr.model.plant import Model
 from lddr.nddr.problem import Solution, WindowProblem

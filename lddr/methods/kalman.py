@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lddr.arguments import FALSE_ALARM_RATE, one_each
 from lddr.arrays import Floats, State
 from lddr.errors import OptionError
 from lddr.faults.nodal_monitor import NodalMonitor
@@ -26,7 +27,7 @@ class Kalman(Engine):
         *,
         drift: float | list[float] = 0.5,
         state_drift: float | list[float] = 0.1,
-        false_alarm_rate: float = 2e-5,
+        false_alarm_rate: float = FALSE_ALARM_RATE,
     ) -> None:
         super().__init__(model)
         self.pace, self.noise, self.filter = Pace(), SensorNoise(model), ConstrainedFilter(model)
@@ -49,10 +50,7 @@ class Kalman(Engine):
 
     def _checked(self, option: str, value: float | list[float]) -> Floats:
         count = len(self.model.variables)
-        try:
-            drifts = np.broadcast_to(np.array(value, dtype=float), count)
-        except (TypeError, ValueError):
-            drifts = np.full(count, np.nan)
+        drifts = one_each(value, count)
         if not ((drifts >= 0) & (drifts <= 1e6)).all():
             raise OptionError(f"{option} is {value!r}. Give sigmas a row, from 0 to 1e6: one number, or {count}.")
         return drifts

@@ -1,11 +1,12 @@
 """What the NDDR methods share: slide the window, solve it, report its newest row."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from lddr.arguments import whole_number
 from lddr.arrays import Floats, State
 from lddr.dynamics.plant import Dynamics
 from lddr.errors import OptionError
@@ -72,12 +73,6 @@ class MovingHorizon(Engine):
             self.counts[1] += 1
         elif np.count_nonzero(np.isnan(solution.std) != self.problem.dynamics.structure.undeterminable):
             self.counts[2] += 1
-
-
-def whole_number(option: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise OptionError(f"{option} is {value!r}. Give a whole number from {least} to {most}.")
-    return int(value)
 
 
 def sigma_limit(value: Any) -> float:

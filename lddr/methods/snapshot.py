@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
+from lddr.arguments import alarm_rate
 from lddr.arrays import Floats, Ints, State
 from lddr.errors import OptionError, listing
 from lddr.faults.episodes import Episodes, Finding
@@ -29,10 +30,9 @@ class Snapshot(Engine):
 
     def __init__(self, model: Model, *, false_alarm_rate: float = 0.001, steady: bool = False) -> None:
         super().__init__(model)
-        score_limit(false_alarm_rate, 1)  # refuses a bad rate before the first row
+        self.rate = alarm_rate(false_alarm_rate)
         if not isinstance(steady, bool):
             raise OptionError(f"steady is {steady!r}. Give true or false.")
-        self.rate = false_alarm_rate
         self.form = replace(model.linear, storage=csr_array(model.linear.storage.shape)) if steady else model.linear
         self.solver, self.noise, self.episodes = LeastSquares(model, self.form), SensorNoise(model), Episodes(model)
         self.warm_up = WarmUp(model)

@@ -15,6 +15,7 @@ from lddr.model.expression import FUNCTIONS, Expression, Name, Rate, evaluate
 from lddr.model.linear import LinearForm, linear_form
 
 Sampling = Literal["instant", "mean", "held", "total"]
+_END_SHARES = {"instant": 0.5, "mean": 1.0, "held": 0.0, "total": 1.0}
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
@@ -31,6 +32,11 @@ class Variable:
     max: float = math.inf
     nominal: float | None = None
     sampling: Sampling = "instant"
+
+    @property
+    def end_share(self) -> float:
+        """How much of its mean over an interval is the reading at the end. The rest is the reading at the start."""
+        return _END_SHARES[self.sampling]
 
 
 @dataclass(frozen=True, slots=True)

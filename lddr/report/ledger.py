@@ -10,16 +10,13 @@ from lddr.faults.quantities import Scale, accumulated, leak_scale
 from lddr.model.plant import SECONDS, Model
 from lddr.report.thinning import Extremes, Points
 
-# How much of an interval's mean is the reading at its end; the rest is the reading at its start.
-_END_WEIGHT = {"instant": 0.5, "mean": 1.0, "total": 1.0, "held": 0.0}
-
 
 class Ledger:
     """For a linear model:  ∫ (flow · x + constant) dt − storage · (x − x₀),  with estimates where x was not read."""
 
     def __init__(self, model: Model, buckets: int) -> None:
         self.model, self.form = model, model.linear
-        self._end_weights = np.array([[_END_WEIGHT[variable.sampling]] for variable in model.variables])
+        self._end_weights = model.column("end_share")[:, None]
         self._last = np.full((1 + len(model.variables), 1), np.nan)  # the latest time, then the values
         self._totals = np.zeros((len(model.balances), 1))
         self._extremes = Extremes(len(model.balances), buckets)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from lddr.arrays import Bools, Floats
 from lddr.model.plant import Model
 from lddr.model.structure import classify
+from lddr.signals.robust import MAD_TO_SIGMA
 
 FAR = 5  # sigmas from its estimate at which a reading is counted as far off
 _OFTEN = 0.1  # a share of rows beyond a limit that chance does not explain, even at a level of 5%
@@ -15,7 +16,6 @@ _OFTEN = 0.1  # a share of rows beyond a limit that chance does not explain, eve
 # Sizes are counted by the leading bits of their single-precision form: eight bins to each power of two.
 _DROPPED_BITS = 20
 _BINS = 2 ** (31 - _DROPPED_BITS)
-_MEDIAN_TO_SIGMA = 1.4826
 
 
 class SensorTally:
@@ -72,7 +72,7 @@ class SensorTally:
         below = np.cumsum(counts)
         middle = int(np.searchsorted(below, half))
         low, high = _edge(middle), _edge(middle + 1)
-        return _MEDIAN_TO_SIGMA * (high - (high - low) * (below[middle] - half) / counts[middle]) if middle else 0.0
+        return MAD_TO_SIGMA * (high - (high - low) * (below[middle] - half) / counts[middle]) if middle else 0.0
 
     def far_off(self, variable: int) -> int | None:
         """How many readings lie more than about `FAR` sigmas from their estimates; None without a sigma."""

@@ -11,6 +11,7 @@ from lddr.report.digest import Trend
 from lddr.report.marks import Mark
 from lddr.report.thinning import Points
 from lddr.report.timeline import Timeline, positions
+from lddr.signals.robust import runs
 
 Spec = dict[str, Any]
 
@@ -93,7 +94,7 @@ def _band(trend: Trend, timeline: Timeline) -> list[Spec]:
     """One closed outline for each stretch without a gap."""
     lower, upper = np.array(trend.lower), np.array(trend.upper)
     known = np.isfinite(lower[1] + upper[1])
-    stretches = np.flatnonzero(np.diff(np.pad(known, 1))).reshape(-1, 2)
+    stretches = runs(known)
     outlines = [np.c_[upper[:, a:b], lower[:, a:b][:, ::-1], [lower[0, a], np.nan]] for a, b in stretches]
     if not outlines:
         return []

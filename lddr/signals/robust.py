@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from lddr.arrays import Bools, Floats, Ints
 
@@ -58,6 +57,8 @@ def roughness(times: Floats, values: Floats) -> float:
 
 def running_median(values: Floats, width: int) -> Floats:
     """Follows steps and ramps exactly, and overlooks runs shorter than half of `width`."""
+    from scipy.ndimage import median_filter
+
     half = min(width // 2, (len(values) - 1) // 2)
     if half < 1:
         return values.copy()

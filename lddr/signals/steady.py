@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lddr.arguments import one_each
 from lddr.arrays import Bools, Floats, Ints, State
 from lddr.compiled import kernel
 from lddr.errors import OptionError
 from lddr.signals.median import median
+from lddr.signals.robust import MAD_TO_SIGMA
 
 SHORTEST_WINDOW = 5
 CALM = 3.0  # a slope within this many of its standard deviations counts towards steadiness
@@ -41,9 +43,9 @@ class SteadyDetector:
     def __init__(self, sigma: Floats, window: ArrayLike = 30, hold: int = 10, tolerance: ArrayLike = 0.0) -> None:
         self.sigma = np.array(sigma, dtype=float)
         size = len(self.sigma)
-        self.window = _one_each(window, size, "window", SHORTEST_WINDOW).astype(np.int64)
-        self.tolerance = _one_each(tolerance, size, "tolerance", 0)
-        self.hold = int(_one_each(hold, 1, "hold", 1)[0])
+        self.window = _at_least(window, size, "window", SHORTEST_WINDOW).astype(np.int64)
+        self.tolerance = _at_least(tolerance, size, "tolerance", 0)
+        self.hold = int(_at_least(hold, 1, "hold", 1)[0])
         # Leaving takes more than entering, and more on a large plant, which would otherwise never be at rest.
         self.departure = -NormalDist().inv_cdf(FALSE_DEPARTURES / (2 * max(size, 1)))
         self.times, self.values = np.zeros((2, size, self.window.max(initial=1)))  # newest last
@@ -67,13 +69,11 @@ class SteadyDetector:
         return {name: getattr(self, name) for name in names}
 
 
-def _one_each(value: ArrayLike, size: int, name: str, least: float) -> Floats:
-    try:
-        values = np.broadcast_to(np.asarray(value, dtype=float), (size,)).copy()
-    except (TypeError, ValueError):
-        raise OptionError(f"{name} should be one number, or one for each of {size} variables, not {value!r}.") from None
+def _at_least(value: ArrayLike, size: int, name: str, least: float) -> Floats:
+    values = one_each(value, size)
     if not ((values >= least) & np.isfinite(values)).all():
-        raise OptionError(f"{name} should be a number of at least {least}, not {value!r}.")
+        each = f", or one for each of {size} variables" if size > 1 else ""
+        raise OptionError(f"{name} should be a number of at least {least}{each}, not {value!r}.")
     return values
 
 
@@ -169,4 +169,4 @@ def _roughness(values: Floats) -> float:
             changes, finest = changes + 1, min(finest, abs(step))
         if k > 1:
             bends[k - 2] = abs(step - values[k - 1] + values[k - 2])
-    return max(1.4826 * median(bends) / math.sqrt(6), finest / math.sqrt(12)) if changes >= 3 else 0.0
+    return max(MAD_TO_SIGMA * median(bends) / math.sqrt(6), finest / math.sqrt(12)) if changes >= 3 else 0.0

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from lddr.arguments import whole_number
 from lddr.arrays import Floats, State
 from lddr.compiled import kernel
 from lddr.signals.median import median
 from lddr.signals.robust import MAD_TO_SIGMA
-from lddr.wavelets.published import check_whole
 from lddr.wavelets.scales import FIELDS, add_reading, predict, shift_past
 
 MOST_HELD = 32
@@ -30,7 +30,7 @@ class MultiscalePrefilter:
     """
 
     def __init__(self, count: int, *, patience: int = 5) -> None:
-        check_whole("patience", patience, 0, MOST_HELD - 1)
+        whole_number("patience", patience, 0, MOST_HELD - 1)
         self.patience = int(patience)
         counters = [(name, np.int64) for name in ("held", "tail_seen", "scored", "since_step")]
         numbers = [(name, float) for name in ("row", "latest_row", "latest", "spread", "resolution", "moving")]

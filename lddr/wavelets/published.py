@@ -1,11 +1,11 @@
 """Huang and Luo's online wavelet prefilter."""
 
 import math
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lddr.arguments import whole_number
 from lddr.arrays import Bools, Floats, State
 from lddr.compiled import kernel
 from lddr.errors import OptionError
@@ -34,9 +34,9 @@ class PublishedPrefilter:
     def __init__(
         self, count: int, *, wavelet: str = "db6", window: int = 36, translations: int = 12, max_level: int = 4
     ) -> None:
-        check_whole("window", window, 8, 512)
-        check_whole("translations", translations, 1, window - 1)
-        check_whole("max_level", max_level, 1, 8)
+        whole_number("window", window, 8, 512)
+        whole_number("translations", translations, 1, window - 1)
+        whole_number("max_level", max_level, 1, 8)
         low_passes = np.array([transform(window, wavelet, level + 1).low_pass for level in range(max_level)])
         self.tests = level_tests(low_passes)
         self.filters = np.array([endpoint_filter(low_pass, translations) for low_pass in low_passes])
@@ -65,11 +65,6 @@ class PublishedPrefilter:
         filtered = Filtered(*np.empty((3, *readings.shape)))
         _filter(readings, restarts, self.sensors, self.tests, self.filters, self.gains, filtered)
         return filtered
-
-
-def check_whole(option: str, value: int, least: int, most: int) -> None:
-    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise OptionError(f"{option} is {value!r}. Give a whole number from {least} to {most}.")
 
 
 @kernel

@@ -18,7 +18,6 @@ from lddr.faults.quantities import moment, number, percent
 from lddr.model.elimination import eliminate
 from lddr.signals.robust import running_median, spread
 
-_START_SHARE = {"instant": 0.5, "held": 1.0, "mean": 0.0, "total": 0.0}  # of an interval's mean
 _LOOSE = 1.5  # times the scatter that the sigmas allow
 _MOST_PERIODS = 20
 
@@ -94,7 +93,7 @@ class _SharedRows:
 
     def over_intervals(self, name: str, slack: float) -> Imbalance:
         steps, changes = np.diff(self.times)[:, None], np.diff(self.readings, axis=0)
-        shares = np.array([_START_SHARE[sensor.variable.sampling] for sensor in self.sensors])
+        shares = np.array([1 - sensor.variable.end_share for sensor in self.sensors])  # of the reading at the start
         ends = (self._tangent(rows, changes / steps) for rows in (slice(-1), slice(1, None)))
         values, slopes, storage = ((start + end) / 2 for start, end in zip(*ends, strict=True))
         means = shares * self.readings[:-1] + (1 - shares) * self.readings[1:]
