@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-import lddr
+from lddr import __version__
 from lddr.cli import commands
 from lddr.errors import LddrError, LddrWarning
 
@@ -21,7 +21,7 @@ BAD_INPUT = 2
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"lddr {lddr.__version__}")
+        print(f"lddr {__version__}")
         raise typer.Exit
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from pydantic_core import to_json
+import orjson
 
 from lddr.io.csv_text import text_cell
 from lddr.live.events import Event
@@ -21,8 +21,11 @@ class Csv:
         return self._line(columns)
 
     def row(self, columns: Sequence[str], label: Any, numbers: list[float]) -> bytes:
-        cells = to_json(numbers, inf_nan_mode="constants")[1:-1].replace(b"NaN", b"").replace(b"Infinity", b"inf")
-        return f"{label},{cells.decode()}\n".replace(",", self.delimiter).encode()
+        cells = orjson.dumps(numbers)[1:-1].decode()
+        if "null" in cells:  # which is how JSON spells a blank and an infinity alike
+            pairs = zip(cells.split(","), numbers, strict=True)
+            cells = ",".join(text_cell(number) if cell == "null" else cell for cell, number in pairs)
+        return f"{label},{cells}\n".replace(",", self.delimiter).encode()
 
     def event(self, event: Event) -> bytes:
         return self._line([*(event | {"alternatives": "; ".join(map(" ".join, event["alternatives"] or ()))}).values()])

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import lddr
+from lddr import __version__
 from lddr.analysis.fleet.manifest import Task
 from lddr.analysis.fleet.records import Record, perform
 from lddr.errors import OptionError, import_extra
@@ -21,7 +21,7 @@ def on_cluster(
     distributed = import_extra("distributed", "fleet", "lddr fleet without --serial")
     with _client(distributed, scheduler, min(len(work), workers or os.cpu_count() or 1)) as client:
         # A whole file is one task: a filter's rows follow each other, and Dask's own cost is then nothing.
-        tasks = {client.submit(perform, task, mark, lddr.__version__, pure=False): task for task, mark in work}
+        tasks = {client.submit(perform, task, mark, __version__, pure=False): task for task, mark in work}
         for future in distributed.as_completed(tasks, loop=client.loop):
             try:
                 record = future.result()

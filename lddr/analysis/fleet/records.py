@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
-import lddr
+from lddr import __version__
 from lddr.analysis.fleet.manifest import Task
 from lddr.api.files import reconcile_file
 from lddr.errors import LddrError
@@ -33,7 +33,7 @@ def fingerprint(task: Task) -> str:
     job = task.job
     settings = asdict(job) | {key: _digest(getattr(job, key)) for key in ("model", "data")}
     settings |= {key: Path(getattr(job, key) or "").name for key in ("output", "events", "tests", "report")}
-    return hashlib.sha256(json.dumps([lddr.__version__, settings], sort_keys=True, default=str).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([__version__, settings], sort_keys=True, default=str).encode()).hexdigest()
 
 
 def finished(task: Task, fingerprint: str) -> Record | None:
@@ -49,8 +49,8 @@ def finished(task: Task, fingerprint: str) -> Record | None:
 
 def perform(task: Task, fingerprint: str, version: str) -> Record:
     """Runs on a worker. It may be stopped at any point and run again, since the record is written last."""
-    if version != lddr.__version__:
-        return Record("failed", f"The worker has lddr {lddr.__version__}, not {version}. Install one version on all.")
+    if version != __version__:
+        return Record("failed", f"The worker has lddr {__version__}, not {version}. Install one version on all.")
     try:
         task.folder.mkdir(parents=True, exist_ok=True)
         (task.folder / _FILE).unlink(missing_ok=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-import lddr
+from lddr import __version__
 from lddr.analysis.fleet.cluster import on_cluster
 from lddr.analysis.fleet.manifest import Manifest
 from lddr.analysis.fleet.records import Record, fingerprint, finished, perform
@@ -31,7 +31,7 @@ def run_fleet(
     work = [(task, fingerprint(task)) for task in tasks]
     records = {task.name: record for task, mark in work if not force and (record := finished(task, mark))}
     work = [(task, mark) for task, mark in work if task.name not in records]
-    here = ((task, perform(task, mark, lddr.__version__)) for task, mark in work)
+    here = ((task, perform(task, mark, __version__)) for task, mark in work)
     for task, record in here if serial or not work else on_cluster(work, scheduler, workers):
         records[task.name] = record
         remove_drafts(task.folder)  # a worker that was killed could not
