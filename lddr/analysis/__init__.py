@@ -1,1 +1,1 @@
-"""Tools around the main job: check, compare, screen, steady state, calibrate, simulate."""
+"""Tools around the main job. Each public call has a file of its name, and its parts a folder."""

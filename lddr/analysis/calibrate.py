@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lddr.analysis.calibration import Calibration, to_precision
 from lddr.analysis.fitting.cautions import cautions, sign_changes
 from lddr.analysis.fitting.estimator import Estimate, Estimator
 from lddr.analysis.fitting.evidence import gather
 from lddr.analysis.fitting.prediction import predict
+from lddr.analysis.fitting.result import Calibration, to_precision
 from lddr.analysis.fitting.validation import Validation, validate
 from lddr.analysis.fitting.view import Point
 from lddr.analysis.model_text import with_values

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lddr.analysis.comparison import MEASURES, Comparison
+from lddr.analysis.comparing.result import MEASURES, Comparison
+from lddr.analysis.comparing.scoreboard import READINGS, Scoreboard, Trial, ranked_by
 from lddr.analysis.record import Record, as_record
-from lddr.analysis.scoreboard import READINGS, Scoreboard, Trial, ranked_by
 from lddr.api.clock import Clock
 from lddr.api.columns import indexed_by_time, readings_of
 from lddr.api.pipeline import Pipeline

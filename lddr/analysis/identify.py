@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from lddr.analysis.calibrate import check_holdout, conclude
-from lddr.analysis.calibration import Calibration
 from lddr.analysis.fitting.estimator import Estimator
 from lddr.analysis.fitting.evidence import Evidence, gather
+from lddr.analysis.fitting.result import Calibration
 from lddr.analysis.fitting.terms import Smoothed, Terms, pruned
 from lddr.analysis.model_text import plain_names, variable_line
 from lddr.analysis.record import Record, as_record

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lddr.analysis.linear_systems import Assessment, assess
-from lddr.analysis.operating_point import operating_point
-from lddr.analysis.reduction import Group, reduce_states, reduction_lines
+from lddr.analysis.linearizing.assessment import Assessment, assess
+from lddr.analysis.linearizing.operating_point import operating_point
+from lddr.analysis.linearizing.reduction import Group, reduce_states, reduction_lines
 from lddr.arrays import Floats
 from lddr.dynamics.plant import Dynamics
 from lddr.dynamics.state_space import matrices_at

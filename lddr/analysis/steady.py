@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
 from lddr.analysis.record import as_record
-from lddr.analysis.steady_periods import SteadyPeriods
+from lddr.analysis.steadiness.result import SteadyPeriods
 from lddr.api.clock import Clock
 from lddr.api.columns import match_columns
 from lddr.arrays import Bools, Floats

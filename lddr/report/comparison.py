@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lddr.errors import OptionError, nearest
 from lddr.faults.quantities import number, unit_of
-from lddr.report.figures import layout, thinned
-from lddr.report.markup import Content, Html, table, tag
-from lddr.report.shell import Section, chart, long_list, plain, write_page
+from lddr.report.figures import layout, thinned, variable_named
+from lddr.report.markup import Content, Html, bullets, tag
+from lddr.report.shell import Section, chart, long_list, long_table, plain, write_page
 from lddr.report.traces import BLUE, GREY, Spec
 
 if TYPE_CHECKING:
@@ -22,6 +21,7 @@ _COLOURS = (BLUE, "#e08a1e", "#1d9a6c", "#c2417a", "#7a5bc0", "#17a2b8", "#8c623
 _DRAWN_AT_FIRST = 3  # methods; the legend turns on the others
 _MOST_POINTS = 400_000  # on the whole page
 _MOST_VARIABLES = 100
+_ROWS_AT_FIRST = 25
 
 Cells = list[list[str]]  # a header, then rows
 
@@ -46,12 +46,16 @@ def write_comparison(
     bars = [
         _figure(f"{heading} (lower is better)", _bars(scores, colours)) for heading, scores in tables.scores.items()
     ]
-    summary = [_table(tables.summary), _bullets(tables.legend, "note"), tag("div", bars, class_="gallery")]
+    summary = [
+        long_table(tables.summary, _ROWS_AT_FIRST),
+        bullets(tables.legend, "note"),
+        tag("div", bars, class_="gallery"),
+    ]
     sections = [Section("Scores", summary)]
     if notes:
-        sections.append(Section("Warnings", _bullets(notes)))
+        sections.append(Section("Warnings", bullets(notes)))
     if tables.by_variable:
-        parts = [[tag("h3", title), _table(cells)] for title, cells in tables.by_variable.items()]
+        parts = [[tag("h3", title), long_table(cells, _ROWS_AT_FIRST)] for title, cells in tables.by_variable.items()]
         sections.append(Section("By variable", parts))
     write_page(path, "Methods compared", subject, [*sections, Section("Estimates", _gallery(results, truth))])
 
@@ -59,11 +63,8 @@ def write_comparison(
 def plot_variable(variable: str, results: Mapping[str, "Result"], truth: pd.DataFrame | None) -> Any:
     from plotly.graph_objects import Figure
 
-    model = next(iter(results.values())).model
-    names = {key: v.name for v in model.variables for key in (v.tag, v.name)}
-    if variable not in names:
-        raise OptionError(f"{model.source} has no variable {variable!r}.{nearest(str(variable), names)}")
-    return Figure(_lines(names[variable], results, truth, 2000)).update_layout(yaxis_title=plain(variable), height=420)
+    name = variable_named(variable, next(iter(results.values())).model)
+    return Figure(_lines(name, results, truth, 2000)).update_layout(yaxis_title=plain(variable), height=420)
 
 
 def _gallery(results: Mapping[str, "Result"], truth: pd.DataFrame | None) -> Content:
@@ -118,11 +119,3 @@ def _bars(scores: pd.Series, colours: Mapping[str, str]) -> Spec:
 
 def _figure(caption: str, spec: Spec) -> Html:
     return tag("figure", tag("figcaption", tag("b", caption)), chart(spec))
-
-
-def _table(cells: Cells) -> Html:
-    return long_list(table(cells[0], cells[1:]), len(cells) - 1, 25, "rows")
-
-
-def _bullets(lines: Sequence[str], style: str | None = None) -> Html:
-    return tag("ul", (tag("li", line) for line in lines), class_=style)

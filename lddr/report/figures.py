@@ -21,40 +21,47 @@ if TYPE_CHECKING:
 
     from lddr.api.result import Result
 
-_MOST_PANELS = 20
+MOST_PANELS = 20
+LEGEND_ON_TOP = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
 
 
 def plot_result(result: "Result", variables: Sequence[str] | str | None = None) -> "Figure":
     """One panel a variable, by name or tag. Left to choose on a large plant, it shows the suspects first."""
-    from plotly.graph_objects import Figure
-
     model, marks = result.model, Marks(result.faults, result.model)
     names = _chosen(model, marks, variables)
     index = typed(result.estimates.index)
     timeline, trends = Timeline.of(index, model.time_unit), Trends(len(names))
     trends.add(positions(index), *(t[names].to_numpy(float).T for t in (result.readings, result.estimates, result.std)))
 
-    data: list[Spec] = []
-    legend: set[str] = set()
-    whole: Spec = house_style(timeline, 110 + 150 * len(names)) | {"shapes": [], "showlegend": True}
+    charts = []
     for panel, name in enumerate(names):
-        figure = trend_figure(trends[panel], timeline, marks.events.get(Place("variable", name), []))
-        suffix, top = str(panel + 1) if panel else "", 1 - panel / len(names)
-        for trace in figure["data"]:
-            in_legend = {"legendgroup": trace["name"], "showlegend": trace["name"] not in legend}
-            data.append(trace | in_legend | {"yaxis": f"y{suffix}"})
-            legend.add(trace["name"])
         unit = unit_of(model.variables[model.names.index(name)], model)
-        title = {"text": plain(f"{name} ({unit})" if unit else name)}
-        domain = [max(top - 0.88 / len(names), 0), top]
-        whole[f"yaxis{suffix}"] = figure["layout"]["yaxis"] | {"domain": domain, "title": title}
-        whole["shapes"] += [shape | {"yref": f"y{suffix} domain"} for shape in figure["layout"]["shapes"]]
-    cut = f"Showing {len(names)} of {len(model.names)} variables." * (
-        variables is None and len(names) < len(model.names)
-    )
-    whole["xaxis"] |= {"anchor": f"y{suffix}", "title": {"text": f"{timeline.note()} {cut}".strip()}}
-    whole["legend"] = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
-    whole["margin"] |= {"t": 40, "r": 20}
+        figure = trend_figure(trends[panel], timeline, marks.events.get(Place("variable", name), []))
+        charts.append((f"{name} ({unit})" if unit else name, figure))
+    is_cut = variables is None and len(names) < len(model.names)
+    cut = f"Showing {len(names)} of {len(model.names)} variables." if is_cut else ""
+    frame = house_style(timeline, 0) | {"showlegend": True, "legend": LEGEND_ON_TOP}
+    frame["xaxis"]["title"] = {"text": f"{timeline.note()} {cut}".strip()}
+    frame["margin"] |= {"t": 40, "r": 20}
+    return stack(charts, frame)
+
+
+def stack(charts: Sequence[tuple[str, Spec]], frame: Spec) -> "Figure":
+    """Titled charts, one below another on the time axis of `frame`. Traces of one name share an entry in the legend."""
+    from plotly.graph_objects import Figure
+
+    data, named = [], set()
+    whole = frame | {"height": 110 + 150 * len(charts), "shapes": []}
+    for place, (title, chart) in enumerate(charts):
+        suffix, top = str(place + 1) if place else "", 1 - place / len(charts)
+        for trace in chart["data"]:
+            in_legend = {"legendgroup": trace["name"], "showlegend": trace["name"] not in named}
+            data.append(trace | in_legend | {"yaxis": f"y{suffix}"})
+            named.add(trace["name"])
+        domain = [max(top - 0.88 / len(charts), 0), top]
+        whole[f"yaxis{suffix}"] = chart["layout"]["yaxis"] | {"domain": domain, "title": {"text": plain(title)}}
+        whole["xaxis"] = frame["xaxis"] | {"anchor": f"y{suffix}"}
+        whole["shapes"] += [shape | {"yref": f"y{suffix} domain"} for shape in chart["layout"].get("shapes", ())]
     return Figure(data, whole)
 
 
@@ -72,15 +79,19 @@ def layout(index: pd.Index, model: Model | None = None, height: int = 220) -> Sp
     return house_style(Timeline.of(index, model.time_unit if model and index.dtype.kind != "m" else "s"), height)
 
 
+def variable_named(key: str, model: Model) -> str:
+    """The name of the variable that has this name or tag."""
+    known = {variable.tag: variable.name for variable in model.variables} | {name: name for name in model.names}
+    if key not in known:
+        raise OptionError(f"{model.source} has no variable {key!r} to plot.{nearest(str(key), known)}")
+    return known[key]
+
+
 def _chosen(model: Model, marks: Marks, variables: Sequence[str] | str | None) -> list[str]:
     if variables is None:
-        shown = [model.names[index] for index in marks.variables_by_urgency()[:_MOST_PANELS]]
+        shown = [model.names[index] for index in marks.variables_by_urgency()[:MOST_PANELS]]
         return shown if len(shown) < len(model.names) else list(model.names)
-    known = {variable.tag: variable.name for variable in model.variables} | {name: name for name in model.names}
     wanted = [variables] if isinstance(variables, str) else list(variables)
-    for name in wanted:
-        if name not in known:
-            raise OptionError(f"{model.source} has no variable {name!r} to plot.{nearest(str(name), known)}")
     if not wanted:
         raise OptionError("There is nothing to plot. Name at least one variable, or leave the list out.")
-    return [known[name] for name in wanted]
+    return [variable_named(name, model) for name in wanted]

@@ -10,7 +10,7 @@ from lddr.faults.quantities import counted, duration, moment, percent, seconds_b
 from lddr.report.charts import evidence
 from lddr.report.digest import Digest
 from lddr.report.marks import Mark, Marks
-from lddr.report.markup import Content, Html, tag
+from lddr.report.markup import Content, Html, bullets, tag
 from lddr.report.shell import long_list
 
 _CARDS_AT_FIRST = 6
@@ -27,7 +27,7 @@ def findings(digest: Digest, marks: Marks, notes: list[str]) -> Content:
         tag("p", tag("b", point), " ", rest, class_=f"verdict {tone}"),
         long_list(cards, len(groups), _CARDS_AT_FIRST, "findings"),
         tag("p", _FOOTNOTE, class_="note") if any(fault.size_std > 0 for fault in digest.faults) else None,
-        tag("aside", tag("b", "Also worth knowing"), tag("ul", (tag("li", c) for c in caveats))) if caveats else None,
+        tag("aside", tag("b", "Also worth knowing"), bullets(caveats)) if caveats else None,
     )
 
 
@@ -106,6 +106,6 @@ def _other_events(events: list[Fault], digest: Digest) -> Content:
     total = duration(sum(_seconds(fault, digest) for fault in events))
     cut = f" (the longest {_MOST_EVENTS} are listed)" if len(events) > _MOST_EVENTS else ""
     listed = sorted(events[:_MOST_EVENTS], key=lambda fault: fault.start)
-    sentences = (tag("li", wording.describe(fault, digest.model, digest.timeline.last)) for fault in listed)
+    sentences = (wording.describe(fault, digest.model, digest.timeline.last) for fault in listed)
     summary = f"It happened {counted(len(events), 'more time')}, for {total} in all{cut}"
-    return tag("details", tag("summary", summary), tag("ul", sentences))
+    return tag("details", tag("summary", summary), bullets(sentences))

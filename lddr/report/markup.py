@@ -39,6 +39,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Content]], text_columns
     return tag("div", tag("table", tag("thead", line("th", header)), body), class_="scroll")
 
 
+def bullets(sentences: Iterable[str], style: str | None = None) -> Html:
+    return tag("ul", (tag("li", sentence) for sentence in sentences), class_=style)
+
+
 def _rendered(child: Content) -> str:
     if child is None:
         return ""

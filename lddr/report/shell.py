@@ -9,11 +9,9 @@ from html import escape
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from lddr.io.atomic import atomic_path
-from lddr.report.markup import Content, Html, join, tag
+from lddr.report.markup import Content, Html, join, table, tag
+from lddr.report.packing import encoded
 
 
 class Section(NamedTuple):
@@ -58,7 +56,7 @@ def write_page(path: str | os.PathLike[str], title: str, subtitle: str, sections
 def chart(figure: Any) -> Html:
     """A plotly figure, or its dict, which is drawn when it scrolls into view. Pass its text through `plain`."""
     spec: Mapping[str, Any] = figure if isinstance(figure, Mapping) else figure.to_plotly_json()
-    text = json.dumps(spec, default=_encoded, separators=(",", ":")).replace("<", "\\u003c")
+    text = json.dumps(spec, default=encoded, separators=(",", ":")).replace("<", "\\u003c")
     source = tag("script", Html(text), type="application/json")
     return tag("div", source, class_="chart", style=f"height:{spec['layout'].get('height', 360)}px")
 
@@ -77,33 +75,10 @@ def long_list(content: Content, count: int, at_first: int, noun: str) -> Html:
     return tag("div", search, content, more, class_="long-list", data_step=at_first)
 
 
+def long_table(cells: Sequence[Sequence[str]], at_first: int = 30) -> Html:
+    """`cells` are a header, then rows."""
+    return long_list(table(cells[0], cells[1:]), len(cells) - 1, at_first, "rows")
+
+
 def _asset(name: str) -> str:
     return files("lddr.report").joinpath(name).read_text(encoding="utf-8")
-
-
-def _encoded(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and value.ndim == 1 and value.size and value.dtype.kind in "fM":
-        return _packed_stamps(value) if value.dtype.kind == "M" else _packed_numbers(value)
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
-
-
-def _packed_numbers(values: NDArray[Any]) -> dict[str, Any]:
-    """Single precision about the median keeps a small wobble on a large value."""
-    finite = values[np.isfinite(values)]
-    origin = float(np.sort(finite)[finite.size // 2]) if finite.size else 0.0
-    fits = finite.size and 1e-20 < np.abs(finite).max() < 1e30
-    return _packed((values - origin).astype("<f4" if fits else "<f8"), origin=origin, step=1)
-
-
-def _packed_stamps(stamps: NDArray[Any]) -> dict[str, Any]:
-    """As whole steps from the first, in milliseconds."""
-    microseconds = stamps.astype("datetime64[us]").astype(np.int64)
-    origin = int(microseconds.min())
-    step = max(int(np.gcd.reduce(microseconds - origin)), 1)
-    steps = (microseconds - origin) // step
-    kind = "<u2" if steps.max() < 2**16 else "<u4" if steps.max() < 2**32 else "<f8"
-    return _packed(steps.astype(kind), origin=origin / 1000, step=step / 1000, stamps=True)
-
-
-def _packed(array: NDArray[Any], **fields: Any) -> dict[str, Any]:
-    return {"packed": base64.b64encode(array.tobytes()).decode(), "kind": array.dtype.str[1:], **fields}

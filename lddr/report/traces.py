@@ -15,7 +15,7 @@ from lddr.signals.robust import runs
 
 Spec = dict[str, Any]
 
-BLUE, GREY, RED = "#1763a6", "#a3adb8", "#b9281e"
+BLUE, GREY, ORANGE, RED = "#1763a6", "#a3adb8", "#e0a030", "#b9281e"
 _BAND = "rgba(23,99,166,0.22)"
 _SHADES = {"fault": "rgba(185,40,30,0.09)", "suspect": "rgba(230,150,0,0.12)", "past": "rgba(106,76,156,0.11)"}
 _AXIS = {"gridcolor": "#edf0f4", "zeroline": False, "automargin": True, "ticklabelstandoff": 4}

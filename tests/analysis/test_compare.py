@@ -4,7 +4,7 @@ import pytest
 from small_plants import noisy, plant, split, table, tank
 
 import lddr
-from lddr.analysis.scores import imbalances
+from lddr.analysis.comparing.scores import imbalances
 from lddr.methods.ewma import Ewma
 
 TIMES = np.arange(1500.0)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from lddr.analysis.linear_systems import assess
-from lddr.analysis.reduction import reduce_states, reduction_lines
+from lddr.analysis.linearizing.assessment import assess
+from lddr.analysis.linearizing.reduction import reduce_states, reduction_lines
 from lddr.errors import OptionError
 
 

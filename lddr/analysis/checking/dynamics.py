@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lddr.analysis.linear_systems import Assessment
 from lddr.analysis.linearize import linearize
-from lddr.analysis.operating_point import operating_point
+from lddr.analysis.linearizing.assessment import Assessment
+from lddr.analysis.linearizing.operating_point import operating_point
 from lddr.dynamics.equilibrium import settle
 from lddr.dynamics.plant import Dynamics
 from lddr.dynamics.tangent import Tangent

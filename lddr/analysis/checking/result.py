@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from lddr.analysis.checking.printout import printout
-from lddr.analysis.linear_systems import Assessment
+from lddr.analysis.linearizing.assessment import Assessment
 from lddr.model.plant import Model
 
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from lddr.analysis.fitting.evidence import Evidence, between_stamps
+from lddr.analysis.fitting.evidence import Evidence
 from lddr.analysis.fitting.sweep import advance_all, constrain_all, extras_of
 from lddr.arrays import Floats, Ints
 from lddr.dynamics.plant import Dynamics
 from lddr.signals.robust import roughness
+from lddr.signals.unseen import between_stamps
 
 # Each row has an error of each kind for each variable, and then one for each balance.
 READING, BRIDGE, BETWEEN, LOOSENESS, BALANCE = range(5)

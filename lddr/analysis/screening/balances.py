@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from lddr.analysis.fitting.evidence import between_stamps
 from lddr.analysis.record import Record
 from lddr.analysis.screening.finding import FALSE_FINDINGS, Finding
 from lddr.analysis.screening.imbalance import Imbalance
@@ -17,6 +16,7 @@ from lddr.errors import listing
 from lddr.faults.quantities import moment, number, percent
 from lddr.model.elimination import eliminate
 from lddr.signals.robust import running_median, spread
+from lddr.signals.unseen import between_stamps
 
 _LOOSE = 1.5  # times the scatter that the sigmas allow
 _MOST_PERIODS = 20

@@ -71,13 +71,13 @@ class Screening:
 
     def plot(self) -> Any:
         """A plotly figure of each sensor's readings, with the flagged ones marked."""
-        from lddr.analysis.pages import screening_figure
+        from lddr.analysis.screening.page import screening_figure
 
         return screening_figure(self)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the findings and plots as one HTML file that works offline."""
-        from lddr.analysis.pages import write_screening
+        from lddr.analysis.screening.page import write_screening
 
         write_screening(self, path)
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from lddr.analysis.adjustments import Adjustments
-from lddr.analysis.record import Record
-from lddr.analysis.scores import (
+from lddr.analysis.comparing.scores import (
     coverage,
     imbalance_of_noise,
     imbalances,
@@ -17,6 +16,7 @@ from lddr.analysis.scores import (
     sensor_noise,
     typical_size,
 )
+from lddr.analysis.record import Record
 from lddr.api.result import Result
 from lddr.arrays import Bools
 

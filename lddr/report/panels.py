@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lddr.model.plant import Model
-from lddr.report.figures import layout, thinned
+from lddr.report.figures import LEGEND_ON_TOP, MOST_PANELS, layout, stack, thinned
 from lddr.report.markup import Html, tag
-from lddr.report.shell import chart, long_list, plain
+from lddr.report.shell import chart, long_list
 from lddr.report.traces import Spec
-
-_MOST_STACKED, _PANEL_HEIGHT = 20, 150
 
 
 class Series(NamedTuple):
@@ -29,20 +27,8 @@ class Panel(NamedTuple):
 
 def stacked(panels: Sequence[Panel], index: pd.Index, model: Model) -> Any:
     """A plotly figure of the first panels, on one time axis."""
-    from plotly.graph_objects import Figure
-
-    panels = panels[:_MOST_STACKED]
-    frame, data, named = _with_legend(layout(index, model, 110 + _PANEL_HEIGHT * len(panels))), [], set()
-    style = frame["yaxis"]
-    for place, panel in enumerate(panels):
-        suffix, top = str(place + 1) if place else "", 1 - place / len(panels)
-        for trace in _traces(panel):
-            data.append(trace | {"yaxis": f"y{suffix}", "showlegend": trace["name"] not in named})
-            named.add(trace["name"])
-        domain = [max(top - 0.88 / len(panels), 0), top]
-        frame[f"yaxis{suffix}"] = style | {"domain": domain, "title": {"text": plain(panel.title)}}
-        frame["xaxis"]["anchor"] = f"y{suffix}"
-    return Figure(data, frame)
+    frame = _with_legend(layout(index, model))
+    return stack([(panel.title, {"data": _traces(panel), "layout": frame}) for panel in panels[:MOST_PANELS]], frame)
 
 
 def gallery(panels: Sequence[Panel], index: pd.Index, model: Model) -> Html:
@@ -57,7 +43,7 @@ def figures(charts: Sequence[tuple[str, list[Spec]]]) -> Html:
 
 
 def _with_legend(frame: Spec) -> Spec:
-    legend = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "itemsizing": "constant"}
+    legend = LEGEND_ON_TOP | {"itemsizing": "constant"}
     return frame | {"showlegend": True, "legend": legend, "margin": frame["margin"] | {"t": 28}}
 
 

@@ -50,13 +50,13 @@ class SteadyPeriods:
 
     def plot(self) -> Any:
         """A plotly figure of each variable, with its steady rows marked."""
-        from lddr.analysis.pages import steady_figure
+        from lddr.analysis.steadiness.page import steady_figure
 
         return steady_figure(self)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the periods and plots as one HTML file that works offline."""
-        from lddr.analysis.pages import write_steady
+        from lddr.analysis.steadiness.page import write_steady
 
         write_steady(self, path)
 

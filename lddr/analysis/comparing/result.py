@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from lddr.analysis.scoreboard import READINGS, ranked_by
+from lddr.analysis.comparing.scoreboard import READINGS, ranked_by
 from lddr.analysis.text import aligned
 from lddr.api.result import Result
 from lddr.faults.quantities import counted, number
@@ -58,10 +58,12 @@ class Comparison:
         lines = [self._subject(), "", *aligned(self._cells()), "", *self._legend()]
         for title, cells in self._by_variable().items():
             more = len(cells) - 1 - _MOST_PRINTED
-            lines += ["", f"{title}:", *aligned(cells[: 1 + _MOST_PRINTED])] + [f"and {more} more variables"] * (
-                more > 0
-            )
-        return "\n".join(lines + ["", f"Failed: {', '.join(self.failures)}."] * bool(self.failures))
+            lines += ["", f"{title}:", *aligned(cells[: 1 + _MOST_PRINTED])]
+            if more > 0:
+                lines.append(f"and {more} more variables")
+        if self.failures:
+            lines += ["", f"Failed: {', '.join(self.failures)}."]
+        return "\n".join(lines)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the tables and plots as one HTML file that works offline."""

@@ -54,13 +54,13 @@ class Calibration:
 
     def plot(self) -> Any:
         """A plotly figure of the readings beside the predictions before and after."""
-        from lddr.analysis.pages import calibration_figure
+        from lddr.analysis.fitting.page import calibration_figure
 
         return calibration_figure(self)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the findings and plots as one HTML file that works offline."""
-        from lddr.analysis.pages import write_calibration
+        from lddr.analysis.fitting.page import write_calibration
 
         write_calibration(self, path)
 

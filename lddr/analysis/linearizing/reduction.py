@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
-from lddr.analysis.linear_systems import assess, rate_matrix
+from lddr.analysis.linearizing.assessment import assess, rate_matrix
 from lddr.arrays import Floats
 from lddr.errors import OptionError, listing, nearest
 

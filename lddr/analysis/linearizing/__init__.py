@@ -1,0 +1,1 @@
+"""The parts of `lddr.linearize`, which `lddr.check` uses too."""
