@@ -48,7 +48,8 @@ class StandardInput(Source):
         super().__init__(capacity=4)
 
     def start(self) -> None:
-        threading.Thread(target=self._read, args=(sys.stdin.fileno(),), daemon=True).start()
+        # The thread may outlive the stream, and the number of a closed descriptor goes to the next file opened.
+        threading.Thread(target=self._read, args=(os.dup(sys.stdin.fileno()),), daemon=True).start()
 
     def _read(self, descriptor: int) -> None:
         # Not through sys.stdin, whose lock a waiting thread would still hold when Python exits.
@@ -61,6 +62,8 @@ class StandardInput(Source):
                 self.deliver([Message(line) for line in lines if line])
         except OSError as error:
             self.deliver(error)
+        finally:
+            os.close(descriptor)
         self.deliver([Message(unfinished, receipt=UNFINISHED)] if unfinished else [])
         self.deliver(None)
 
