@@ -15,7 +15,7 @@ from lddr.analysis.comparing.result import MEASURES, Comparison
 from lddr.analysis.comparing.scoreboard import READINGS, Scoreboard, Trial, ranked_by
 from lddr.analysis.record import Record, as_record
 from lddr.api.clock import Clock
-from lddr.api.columns import indexed_by_time, readings_of
+from lddr.api.columns import indexed_by_time, readings_of, require_table
 from lddr.api.pipeline import Pipeline
 from lddr.arguments import whole_number
 from lddr.arrays import Bools
@@ -148,8 +148,7 @@ def _ranked(
 
 def _aligned(truth: pd.DataFrame, record: Record, notes: list[str]) -> pd.DataFrame:
     """The truth at the record's rows, with a column for every variable."""
-    if not isinstance(truth, pd.DataFrame):
-        raise DataError(f"The truth should be a DataFrame, not {type(truth).__name__}. Use lddr.read_table.")
+    require_table(truth, "truth")
     model, source = record.model, truth.attrs.get("source", "the truth")
     truth = indexed_by_time(truth, model)
     everything = replace(model, variables=tuple(replace(variable, measured=True) for variable in model.variables))

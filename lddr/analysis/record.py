@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.clock import Clock
-from lddr.api.columns import indexed_by_time, readings_of
+from lddr.api.columns import indexed_by_time, readings_of, require_table
 from lddr.arrays import Floats
 from lddr.errors import DataError, listing
 from lddr.methods.counters import Counters
@@ -34,8 +34,7 @@ class Record:
 
 
 def as_record(data: pd.DataFrame, model: ModelSource | None, least_rows: int, purpose: str) -> Record:
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(f"The data should be a DataFrame, not {type(data).__name__}. Use lddr.read_table.")
+    require_table(data)
     source = data.attrs.get("source", "the data")
     if len(data) < least_rows:
         raise DataError(f"{source}: {purpose} needs at least {least_rows} rows, not {len(data)}. Use a longer record.")

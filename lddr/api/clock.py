@@ -13,8 +13,12 @@ from lddr.arrays import Floats
 from lddr.errors import DataError
 from lddr.model.plant import SECONDS
 
-_KINDS = {"number": "a number", "duration": "a duration", "naive": "a stamp without a time zone"}
-_KINDS["zoned"] = "a stamp with a time zone"
+_KINDS = {
+    "number": "a number",
+    "duration": "a duration",
+    "naive": "a stamp without a time zone",
+    "zoned": "a stamp with a time zone",
+}
 
 
 @dataclass(slots=True)

@@ -11,6 +11,11 @@ from lddr.io.tags import fold_tag
 from lddr.model.plant import Model
 
 
+def require_table(data: object, what: str = "data") -> None:
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"The {what} should be a DataFrame, not {type(data).__name__}. Use lddr.read_table.")
+
+
 def match_columns(model: Model, columns: Iterable[Hashable], source: str = "the data") -> dict[int, int]:
     """The position in `columns` of each measured variable that is there: by tag, else by name, exactly first."""
     columns = list(columns)

@@ -15,9 +15,10 @@ from lddr.api.pipeline import Pipeline
 from lddr.api.result import Result
 from lddr.errors import ModelError
 from lddr.io.atomic import atomic_path
+from lddr.io.outputs import check_outputs
 from lddr.io.tables import TableReader
 from lddr.io.tags import fold_tag
-from lddr.io.writing import check_outputs, table_writer
+from lddr.io.writing import table_writer
 from lddr.methods.registry import resolve_method
 from lddr.model.loading import load_model
 from lddr.model.plant import Model

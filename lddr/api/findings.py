@@ -1,6 +1,7 @@
 """What is worth telling about a run, gathered block by block in constant memory."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from lddr.api.result import Result
 from lddr.faults.fault import Fault
+from lddr.faults.wording import describe
 from lddr.model.plant import Model
 
 EVENT_COLUMNS = ["id", "kind", "location", "start", "detected", "end", "size", "size_std", "alternatives"]
@@ -45,12 +47,15 @@ class Findings:
 
     def sentences(self) -> list[str]:
         """Each fault in plain words."""
-        from lddr.faults.wording import describe
-
         return [describe(fault, self.model, self.last) for fault in self.faults]
 
     def events(self) -> pd.DataFrame:
         """One row a fault."""
         table = pd.DataFrame({name: [getattr(fault, name) for fault in self.faults] for name in EVENT_COLUMNS})
-        table["alternatives"] = ["; ".join(map(" ".join, fault.alternatives)) for fault in self.faults]
+        table["alternatives"] = [alternatives_cell(fault.alternatives) for fault in self.faults]
         return table.assign(description=self.sentences())
+
+
+def alternatives_cell(alternatives: Iterable[tuple[str, str]]) -> str:
+    """As a table of events holds them: "bias q1; leak tank1"."""
+    return "; ".join(map(" ".join, alternatives))

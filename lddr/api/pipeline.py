@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.clock import Clock
-from lddr.api.columns import check_time_unit, indexed_by_time, readings_of
+from lddr.api.columns import check_time_unit, indexed_by_time, readings_of, require_table
 from lddr.api.result import Result
 from lddr.arrays import Floats
 from lddr.errors import CheckpointError, DataError, LddrError, OptionError, nearest
@@ -42,8 +42,7 @@ class Pipeline:
 
     def process_table(self, data: pd.DataFrame, smooth: bool = False) -> Result:
         """Reconcile the next block of rows. The result has every fault so far."""
-        if not isinstance(data, pd.DataFrame):
-            raise DataError(f"The data should be a DataFrame, not {type(data).__name__}. Use lddr.read_table.")
+        require_table(data)
         if len(data) == 0:
             raise DataError(f"{data.attrs.get('source', 'the data')}: there are no rows to reconcile.")
         if smooth and not self.engine.can_smooth:

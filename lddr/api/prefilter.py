@@ -40,8 +40,8 @@ class Prefilter:
             hint = nearest(str(method), METHODS) or f" Use {' or '.join(METHODS)}."
             raise OptionError(f"There is no prefilter {method!r}.{hint}")
         allowed = list(inspect.signature(METHODS[method]).parameters)[1:]
-        for option in options.keys() - allowed:
-            raise OptionError(f"The prefilter {method!r} has no option {option!r}. It takes {', '.join(allowed)}.")
+        if unknown := [option for option in options if option not in allowed]:
+            raise OptionError(f"The prefilter {method!r} has no option {unknown[0]!r}. It takes {', '.join(allowed)}.")
         self._filter = METHODS[method](count, **options)
         self._latest, self._age = np.full(count, np.nan), np.zeros(count, dtype=np.int64)
 

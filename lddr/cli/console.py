@@ -1,18 +1,25 @@
 """Progress and messages. User text is never read as markup."""
 
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
 def tell(message: str) -> None:
-    """Say something on standard error, which keeps standard output free for data."""
-    print(message, file=sys.stderr)
+    """Say something on standard error, in one write: a stream has several threads with things to say."""
+    sys.stderr.write(f"{message}\n")
+    sys.stderr.flush()
 
 
-def show(lines: list[str], *outputs: str | None) -> None:
+def show(lines: list[str], *outputs: str | None, wrap: bool = False) -> None:
     """Print findings: on standard error if one of the `outputs` takes standard output."""
-    print(*lines, sep="\n", file=sys.stderr if "-" in outputs else sys.stdout)
+    file = sys.stderr if "-" in outputs else sys.stdout
+    if wrap and file.isatty():
+        width = shutil.get_terminal_size().columns - 1
+        lines = [textwrap.fill(line, width, subsequent_indent="     ") for line in lines]
+    print(*lines, sep="\n", file=file)
 
 
 @contextmanager

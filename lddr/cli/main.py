@@ -14,6 +14,7 @@ import typer
 
 from lddr import __version__
 from lddr.cli import commands
+from lddr.cli.console import tell
 from lddr.errors import LddrError, LddrWarning
 
 BAD_INPUT = 2
@@ -49,7 +50,7 @@ def build_app() -> typer.Typer:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    tell(f"Warning: {message}")
 
 
 def _collect_garbage_seldom() -> None:
@@ -71,5 +72,5 @@ def main(arguments: list[str] | None = None) -> None:
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (LddrError, OSError) as error:
-            print(f"Error: {error}", file=sys.stderr)
+            tell(f"Error: {error}")
             raise SystemExit(BAD_INPUT) from None

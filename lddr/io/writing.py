@@ -4,9 +4,8 @@ import gzip
 import io
 import json
 import math
-import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
@@ -17,9 +16,9 @@ import pandas as pd
 from lddr.errors import OptionError, import_extra
 from lddr.io.atomic import atomic_path
 from lddr.io.csv_text import csv_rows, text_cell, time_texts
+from lddr.io.outputs import Place
 
 Write = Callable[[pd.DataFrame], None]
-Place = str | os.PathLike[str]
 
 EXCEL_ROWS, EXCEL_COLUMNS = 1_048_576, 16_384
 _CELLS_AT_ONCE = 200_000
@@ -47,22 +46,6 @@ def table_writer(path: Place) -> Iterator[Write]:
         raise OptionError(f"{path}: lddr does not write {suffix} tables. End the name in one of {known}.")
     with atomic_path(path) as draft, _FORMATS[suffix](draft, Path(path)) as write:
         yield write
-
-
-def check_outputs(outputs: Iterable[Place | None], inputs: Iterable[Place | None] = ()) -> None:
-    """Refuse, before any work, an output that would replace an input or another output."""
-    taken = {_identity(Path(path)): "an input" for path in inputs if path is not None and Path(path).is_file()}
-    for output in (Path(path) for path in outputs if path is not None):
-        if output.exists() and not output.is_file():
-            continue
-        if role := taken.get(identity := _identity(output)):
-            raise OptionError(f"{output}: this is also {role}, which would be lost. Choose another name.")
-        taken[identity] = "another output"
-
-
-def _identity(path: Path) -> object:
-    """The same for every name of one file."""
-    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any
 
 from lddr.errors import OptionError, import_extra
 from lddr.io.options import TableOptions
-from lddr.io.writing import check_outputs
+from lddr.io.outputs import check_outputs
 from lddr.live.addresses import Address, parse_address
 from lddr.live.mqtt.link import MqttSettings
 from lddr.live.mqtt.sink import MqttSink

@@ -8,6 +8,7 @@ from typing import Any
 
 import orjson
 
+from lddr.api.findings import alternatives_cell
 from lddr.io.csv_text import text_cell
 from lddr.live.events import Event
 
@@ -28,7 +29,7 @@ class Csv:
         return f"{label},{cells}\n".replace(",", self.delimiter).encode()
 
     def event(self, event: Event) -> bytes:
-        return self._line([*(event | {"alternatives": "; ".join(map(" ".join, event["alternatives"] or ()))}).values()])
+        return self._line([*(event | {"alternatives": alternatives_cell(event["alternatives"] or ())}).values()])
 
     def _line(self, cells: Sequence[Any]) -> bytes:
         line = self.delimiter.join(text_cell(cell, self.delimiter) for cell in cells)

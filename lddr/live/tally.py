@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from enum import StrEnum
 
+from lddr.faults.quantities import counted
+
 
 class Skip(StrEnum):
     REPEATED = "repeated"
@@ -37,4 +39,4 @@ class Tally:
 
     def summary(self) -> str:
         skipped = ", ".join(f"{self.skipped[kind]:,} {kind}" for kind in Skip if self.skipped[kind])
-        return f"{self.rows:,} row{'s' * (self.rows != 1)} written. Skipped: {skipped or 'nothing'}."
+        return f"{counted(self.rows, 'row')} written. Skipped: {skipped or 'nothing'}."

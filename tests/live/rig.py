@@ -95,7 +95,7 @@ class InThread(Running):
         self.thread.start()
 
     def _run(self, arguments):
-        stand_ins = {"_tell": self.said.append, "_stop_signals": lambda: nullcontext(self.stopping.is_set)}
+        stand_ins = {"tell": self.said.append, "_stop_signals": lambda: nullcontext(self.stopping.is_set)}
         try:
             with mock.patch.multiple(stream, **stand_ins):
                 main([str(argument) for argument in arguments])

@@ -10,7 +10,8 @@ from lddr.analysis.fleet.manifest import Manifest
 from lddr.analysis.fleet.records import Record, fingerprint, finished, perform
 from lddr.api.findings import EVENT_COLUMNS
 from lddr.io.atomic import remove_drafts
-from lddr.io.writing import check_outputs, write_table
+from lddr.io.outputs import check_outputs
+from lddr.io.writing import write_table
 
 
 def run_fleet(

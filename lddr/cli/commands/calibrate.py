@@ -27,7 +27,7 @@ def run(
 ) -> None:
     """Fit a model's parameters to a record, with confidence intervals."""
     from lddr.analysis.calibrate import calibrate
-    from lddr.io.writing import check_outputs
+    from lddr.io.outputs import check_outputs
     from lddr.model.loading import load_model
 
     check_outputs([output, report], [model, data, validate])

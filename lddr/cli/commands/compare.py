@@ -1,12 +1,11 @@
 """`lddr compare`."""
 
 import re
-import sys
 from typing import Annotated
 
 import typer
 
-from lddr.cli.console import progress
+from lddr.cli.console import progress, show
 from lddr.cli.options import ModelArgument
 from lddr.cli.table_options import DataArgument, Reading, read_data, takes_table_options
 from lddr.errors import OptionError
@@ -37,7 +36,8 @@ def run(
 ) -> None:
     """Run several methods on one file, and score them side by side."""
     from lddr.analysis.compare import compare
-    from lddr.io.writing import check_outputs, write_table
+    from lddr.io.outputs import check_outputs
+    from lddr.io.writing import write_table
     from lddr.model.loading import load_model
 
     if more_methods and not methods:
@@ -47,14 +47,13 @@ def run(
     check_outputs([output, report], [model, data, truth])
     plant, table = load_model(model), read_data(data, reading)
     true_values = None if truth is None else read_data(truth, reading)
-    with progress("Comparing", 1.0) as show:
-        comparison = compare(plant, table, chosen, truth=true_values, rows=rows, progress=show)
+    with progress("Comparing", 1.0) as advance:
+        comparison = compare(plant, table, chosen, truth=true_values, rows=rows, progress=advance)
 
-    file = sys.stderr if output == "-" else sys.stdout
-    print(comparison, file=file)
+    show([str(comparison)], output)
     if output:
         write_table(comparison.table, output)
     if report:
         comparison.report(report)
     written = [path for path in (output, report) if path and path != "-"]
-    print(f"\nWrote {', '.join(written)}." if written else "\nGive --report FILE for the plots.", file=file)
+    show([f"\nWrote {', '.join(written)}." if written else "\nGive --report FILE for the plots."], output)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from lddr.cli.console import show
 from lddr.cli.options import MethodOption
-from lddr.cli.summary import print_summary
 
 _FAULTS = ("bias:f2:0.4:200", "leak:tank3:0.3:400")
 _STORY = """Four tanks and 14 noisy sensors, simulated for 600 s while the pumps change speed.
@@ -23,7 +23,9 @@ def run(
 ) -> None:
     """See lddr find a biased meter and a leak in four simulated tanks."""
     from lddr.analysis.simulate import simulate
+    from lddr.api.findings import Findings
     from lddr.api.reconciler import reconcile
+    from lddr.cli.summary import summary
 
     simulation = simulate("four-tank", "steps", faults=_FAULTS)
     print(_STORY, flush=True)
@@ -31,7 +33,7 @@ def run(
     simulation.save(output)
     result.report(output / "report.html")
 
-    print_summary(result)
+    show(summary(Findings(result.model, result.method).add(result)), wrap=True)
     raw, left = (((table - simulation.truth) ** 2).mean() for table in (simulation.readings, result.estimates))
     print(f"\nAgainst the truth, the estimates have {(left / raw).mean():.0%} of the readings' squared error.")
     print(f"Open {output / 'report.html'} in a browser. To do the same by hand, or with your own model and data:")

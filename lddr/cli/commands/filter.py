@@ -32,7 +32,8 @@ def run(
 
     from lddr.api.prefilter import Prefilter
     from lddr.faults.quantities import counted
-    from lddr.io.writing import check_outputs, table_writer
+    from lddr.io.outputs import check_outputs
+    from lddr.io.writing import table_writer
 
     check_outputs([output], [data])
     table = read_data(data, reading)

@@ -7,7 +7,6 @@ import typer
 
 from lddr.cli.console import progress, tell
 from lddr.cli.options import FAULT_FOUND, FailOnFaultOption
-from lddr.cli.summary import MOST_FAULTS
 from lddr.errors import DataError, OptionError
 
 
@@ -29,13 +28,14 @@ def run(
     """Reconcile many plants or files on Dask, and list every fault in one table."""
     from lddr.analysis.fleet.manifest import load_manifest
     from lddr.analysis.fleet.run import run_fleet
+    from lddr.cli.summary import MOST_FAULTS
     from lddr.faults.quantities import counted
 
     if sum(map(bool, (scheduler, workers, serial))) > 1:
         raise OptionError("Give only one of --scheduler, --workers and --serial.")
     plan = load_manifest(manifest, output)
-    with progress("Reconciling", len(plan.tasks)) as show:
-        records = run_fleet(plan, scheduler=scheduler, workers=workers, serial=serial, force=force, show=show)
+    with progress("Reconciling", len(plan.tasks)) as advance:
+        records = run_fleet(plan, scheduler=scheduler, workers=workers, serial=serial, force=force, show=advance)
 
     counts = Counter(record.status for record in records.values())
     faults = [f"  {name}: {fault['description']}" for name, record in records.items() for fault in record.faults]

@@ -31,7 +31,7 @@ def run(
 ) -> None:
     """Find a linear model from readings alone."""
     from lddr.analysis.identify import identify
-    from lddr.io.writing import check_outputs
+    from lddr.io.outputs import check_outputs
 
     check_outputs([output, report], [model, data])
     table = read_data(data, reading)

@@ -1,11 +1,10 @@
 """`lddr reconcile`."""
 
-import sys
 from typing import Annotated
 
 import typer
 
-from lddr.cli.console import progress, tell
+from lddr.cli.console import progress, show, tell
 from lddr.cli.options import (
     FAULT_FOUND,
     FailOnFaultOption,
@@ -16,7 +15,6 @@ from lddr.cli.options import (
     SettingsOption,
     method_options,
 )
-from lddr.cli.summary import print_findings
 from lddr.cli.table_options import DataArgument, Reading, takes_table_options
 
 
@@ -46,27 +44,27 @@ def run(
     from lddr.analysis.adjustments import Adjustments
     from lddr.api.files import FileJob, reconcile_file
     from lddr.api.result import Result
+    from lddr.cli.summary import summary
 
     options = method_options(settings, false_alarm_rate)
     job = FileJob(model, data, output, events, tests, report, method, smooth, out_of_service or (), options, reading)
     adjustments = Adjustments()
-    with progress("Reconciling", 1.0) as show:
+    with progress("Reconciling", 1.0) as advance:
 
         def watch(result: Result, done: float) -> None:
-            show(done)
+            advance(done)
             if diagnostics:
                 adjustments.add(result)
 
         findings = reconcile_file(job, watch)
     for warning in findings.warnings:
         tell(f"Warning: {warning}")
-    file = sys.stderr if "-" in job.outputs else sys.stdout
-    print_findings(findings, file)
+    show(summary(findings), *job.outputs, wrap=True)
     if diagnostics:
-        print("\n".join(adjustments.lines()), file=file)
+        show(adjustments.lines(), *job.outputs)
     if written := [path for path in job.outputs if path != "-"]:
-        print(f"Wrote {', '.join(written)}.", file=file)
+        show([f"Wrote {', '.join(written)}."], *job.outputs)
     elif not job.outputs:
-        print("Nothing was written. Give -o OUT for the estimates, or --report FILE for a report.", file=file)
+        show(["Nothing was written. Give -o OUT for the estimates, or --report FILE for a report."])
     if fail_on_fault and findings.faults:
         raise typer.Exit(FAULT_FOUND)

@@ -1,5 +1,6 @@
 """`lddr screen`: look a record over before trusting it."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -26,10 +27,9 @@ def run(
     report: ReportOption = None,
 ) -> None:
     """Find gaps, frozen sensors, spikes, jumps, trends and failing balances in a record."""
-    from pathlib import Path
-
     from lddr.analysis.screen import screen
-    from lddr.io.writing import check_outputs, write_table
+    from lddr.io.outputs import check_outputs
+    from lddr.io.writing import write_table
 
     check_outputs([output, report, write_model], [model, data])
     if output and output.endswith(".toml"):

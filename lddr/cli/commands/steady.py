@@ -44,7 +44,8 @@ def run(
     import pandas as pd
 
     from lddr.analysis.steady import steady
-    from lddr.io.writing import check_outputs, write_table
+    from lddr.io.outputs import check_outputs
+    from lddr.io.writing import write_table
 
     check_outputs([output, periods, report], [model, data])
     result = steady(

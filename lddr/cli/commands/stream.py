@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from lddr.cli.console import tell
 from lddr.cli.options import FalseAlarmOption, MethodOption, OutOfServiceOption, SettingsOption, method_options
 from lddr.io.options import TableOptions, table_options
 
@@ -106,14 +107,8 @@ def run(
             opcua_certificates=Certificates(opcua_server_cert, opcua_cert, opcua_key),
         )
         if source == "-" and sys.stdin.isatty():
-            _tell("Reading CSV or JSON lines from the keyboard. End with Ctrl-D; see --from for other sources.")
-        _tell(run_stream(stream, _tell, asked_to_stop).summary())
-
-
-def _tell(notice: str) -> None:
-    """In one write, because several threads have things to say."""
-    sys.stderr.write(f"{notice}\n")
-    sys.stderr.flush()
+            tell("Reading CSV or JSON lines from the keyboard. End with Ctrl-D; see --from for other sources.")
+        tell(run_stream(stream, tell, asked_to_stop).summary())
 
 
 @contextmanager
