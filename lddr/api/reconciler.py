@@ -114,7 +114,10 @@ class Reconciler:
         self._key_of: list[Any] = [None] * len(pipeline.model.variables)
 
     def _row(self, readings: Mapping[str, Any]) -> Floats:
-        keys = tuple(readings.keys())
+        try:
+            keys = tuple(readings.keys())
+        except AttributeError:
+            raise DataError(f"A row is a dict of readings by tag or name, not {type(readings).__name__}.") from None
         if keys != self._keys:
             found = match_columns(self.model, keys, "the row")
             if keys and not found:

@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lddr.errors import OptionError
@@ -25,6 +25,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         remedy = "Create its folder first." if isinstance(error, FileNotFoundError) else "Choose another place."
         raise OptionError(f"{path}: cannot be written ({error.strerror}). {remedy}") from None
     try:
+        with suppress(OSError):  # there may be no old file, or no permissions on this file system
+            draft.chmod(target.stat().st_mode & 0o777 | 0o600)  # who may read the file stays as it was
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
