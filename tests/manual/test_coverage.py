@@ -1,0 +1,48 @@
+"""Every command, public name, method and option is in the manual, and the manual names no others."""
+
+import dataclasses
+import inspect
+import pkgutil
+import re
+
+import pytest
+from manual_pages import PAGES, ROOT, prose
+
+import lddr
+from lddr.cli import commands
+from lddr.methods.registry import METHODS, make_engine
+
+COMMANDS = {module.name for module in pkgutil.iter_modules(commands.__path__)}
+PYTHON = prose(ROOT / "docs" / "python.md")
+
+
+def test_the_table_of_commands_is_whole():
+    assert set(re.findall(r"(?m)^\| `lddr (\w+)", prose(ROOT / "docs" / "commands.md"))) == COMMANDS
+
+
+@pytest.mark.parametrize("command", sorted(COMMANDS))
+def test_every_flag_is_in_the_manual(command, cli):
+    manual = set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", "".join(page.read_text("utf-8") for page in PAGES)))
+    flags = [spellings.split(", ") for spellings in re.findall(r"(?m)^  ((?:-\w, )?--[\w-]+)", cli(command, "-h")[1])]
+    assert flags
+    assert not [spellings for spellings in flags if manual.isdisjoint(spellings)]
+
+
+def test_the_python_page_has_every_public_name():
+    assert set(re.findall(r"`lddr\.([A-Za-z]\w+)", PYTHON)) - {"api"} == set(lddr.__all__)
+
+
+@pytest.mark.parametrize("name", ["Fault", "Reconciler", "Result", "Step"])
+def test_the_python_page_has_every_member(name):
+    kind = getattr(lddr, name)
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    members = {field.name for field in fields} | {member for member in vars(kind) if not member.startswith("_")}
+    section = PYTHON.split(f"# `{name}`\n")[1].split("\n#")[0]
+    assert not members - set(re.findall(r"`(\w+)", section))
+
+
+def test_the_table_of_methods_has_every_method_with_its_options():
+    rows = re.findall(r"(?m)^\| \[`([\w-]+)`.*\|(.*)\|$", prose(ROOT / "docs" / "methods.md"))
+    model = lddr.load_model("four-tank")
+    options = {name: set(inspect.signature(type(make_engine(name, model, {}))).parameters) for name in METHODS}
+    assert {name: {"model", *re.findall(r"`(\w+)`", cell)} for name, cell in rows} == options
