@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from lddr.analysis.checking.meters import new_meters, with_measured
 from lddr.analysis.checking.result import Check
 from lddr.analysis.checking.sensitivity import Sensitivity
 from lddr.analysis.checking.tables import FaultTables, balance_table, variable_table
-from lddr.arguments import FALSE_ALARM_RATE
+from lddr.arguments import FALSE_ALARM_RATE, time_span
 from lddr.errors import OptionError, listing
 from lddr.methods.adaptive import Adaptive
 from lddr.model.loading import ModelSource, load_model
@@ -41,7 +40,7 @@ def check(
     """
     conditions, at = conditions_of(load_model(model), data), dict(at or {})
     plant, record = conditions.model, conditions.record
-    interval = conditions.interval if interval is None else _time("interval", interval)
+    interval = conditions.interval if interval is None else time_span("interval", interval)
     spans = _spans(within, interval, plant)
     linear, point, point_notes = linear_stand_in(plant, at)
     detector = Adaptive(linear, false_alarm_rate=false_alarm_rate)
@@ -52,6 +51,8 @@ def check(
     )
     unknown = np.flatnonzero(np.isnan(variance)).tolist()
     notes = [*conditions.notes, *point_notes, *noise_notes, *_missing_sigmas(plant, unknown)]
+    if not plant.balances:
+        notes.insert(0, "Nothing can be checked yet: write the plant's equations under [balances].")
     sizes, near_twins = np.full((len(variance), len(spans)), np.nan), set[tuple[int, int]]()
     if point is not None:
         known, rows = with_measured(linear, unknown, False), list(spans.values())
@@ -73,16 +74,10 @@ def check(
     )
 
 
-def _time(name: str, value: object) -> float:
-    if not (isinstance(value, Real) and 1e-12 <= float(value) <= 1e12):
-        raise OptionError(f"{name} is {value!r}. Give a time above 0, in the model's time unit.")
-    return float(value)
-
-
 def _spans(within: float | Iterable[float], interval: float | None, model: Model) -> dict[float, int]:
     """Each time allowed, and the rows in it."""
     given = within if isinstance(within, Iterable) and not isinstance(within, str) else [within]
-    times = sorted(_time("within", time) for time in given)
+    times = sorted(time_span("within", time) for time in given)
     if not times:
         return {rows * (interval or 1.0): rows for rows in _SPANS}
     if interval is None:

@@ -22,6 +22,11 @@ def show(lines: list[str], *outputs: str | None, wrap: bool = False) -> None:
     print(*lines, sep="\n", file=file)
 
 
+def show_written(*outputs: str | None) -> None:
+    if files := [path for path in outputs if path and path != "-"]:
+        show([f"Wrote {', '.join(files)}."], *outputs)
+
+
 @contextmanager
 def progress(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """Show a bar on a terminal. Yields a function that takes how much of `total` is done."""

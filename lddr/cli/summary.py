@@ -1,5 +1,7 @@
 """The few lines that tell an engineer what a run found."""
 
+import math
+
 from lddr.api.findings import Findings
 from lddr.errors import listing
 from lddr.faults.quantities import counted, moment, percent
@@ -9,7 +11,7 @@ MOST_FAULTS = 20
 
 def summary(findings: Findings) -> list[str]:
     """The run, the missing readings and the faults. Warnings are told apart."""
-    return [_heading(findings), *_missing(findings), *_faults(findings)]
+    return [_heading(findings), *_missing(findings), *_faults(findings), *_doubts(findings)]
 
 
 def _heading(findings: Findings) -> str:
@@ -33,3 +35,14 @@ def _faults(findings: Findings) -> list[str]:
     if len(ordered) > MOST_FAULTS:
         lines.append(f"     And {len(ordered) - MOST_FAULTS:,} more; --events FILE lists all.")
     return [f"{counted(len(ordered), 'fault')} found, {active:,} still active:", *lines]
+
+
+def _doubts(findings: Findings) -> list[str]:
+    """A real leak keeps its sign. The error of a wrong tank area turns with the level."""
+    sizes: dict[str, list[float]] = {}
+    for fault in findings.faults:
+        if fault.kind == "leak" and math.isfinite(fault.size):
+            sizes.setdefault(fault.location, []).append(fault.size)
+    places = listing(place for place, found in sizes.items() if len(found) > 2 and min(found) < 0 < max(found))
+    doubt = f"Both losses and gains at {places} suggest a wrong size or unit in the model. Try lddr calibrate."
+    return [doubt] if places else []

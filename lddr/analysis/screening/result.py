@@ -17,7 +17,8 @@ _STARTER_END = """
 [parameters]
 # area = 12.5
 
-# Write the plant's balances with the names above. d() is per {unit}. For example:
+# Write the plant's balances with the names above. d() is per {unit}: if your flows are not, multiply it by
+# the factor between them (3600 from per s to per h). For example:
 [balances]
 # tank = "area * d(level) = inflow - outflow"
 # split = "feed = top + bottom"
@@ -102,6 +103,7 @@ class Screening:
         rows = [["sensor", "readings", "mean", "std", "min", "max", "noise"]]
         for name, row in self.summary.iterrows():
             values = [number(row[key], 4) if np.isfinite(row[key]) else "" for key in ("mean", "std", "min", "max")]
-            noise = "≤ " * row["moves_between_rows"] + number(row["noise"], 2) if row["noise"] > 0 else ""
+            bound = "≤ " if row["moves_between_rows"] else ""
+            noise = bound + number(row["noise"], 2) if row["noise"] > 0 else ""
             rows.append([str(name), f"{row['readings']:,}", *values, noise])
         return rows

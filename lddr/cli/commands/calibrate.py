@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from lddr.cli.console import progress, show
+from lddr.cli.console import progress, show, show_written
 from lddr.cli.options import HoldoutOption, ModelArgument, ReportOption
 from lddr.cli.table_options import DataArgument, Reading, read_data, takes_table_options
 
@@ -42,3 +42,4 @@ def run(
         show(["Give -o FITTED to write the model with these values."])
     if report:
         result.report(report)
+    show_written(output, report)

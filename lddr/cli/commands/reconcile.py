@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from lddr.cli.console import progress, show, tell
+from lddr.cli.console import progress, show, show_written, tell
 from lddr.cli.options import (
     FAULT_FOUND,
     FailOnFaultOption,
@@ -62,9 +62,8 @@ def run(
     show(summary(findings), *job.outputs, wrap=True)
     if diagnostics:
         show(adjustments.lines(), *job.outputs)
-    if written := [path for path in job.outputs if path != "-"]:
-        show([f"Wrote {', '.join(written)}."], *job.outputs)
-    elif not job.outputs:
+    show_written(*job.outputs)
+    if not job.outputs:
         show(["Nothing was written. Give -o OUT for the estimates, or --report FILE for a report."])
     if fail_on_fault and findings.faults:
         raise typer.Exit(FAULT_FOUND)
