@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import psutil  # comes with the extra `fleet`
+import psutil
 
 import lddr
 

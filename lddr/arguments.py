@@ -19,6 +19,12 @@ def whole_number(option: str, value: Any, least: int, most: float = math.inf) ->
     return int(value)
 
 
+def time_span(option: str, value: Any) -> float:
+    if not (isinstance(value, Real) and 1e-12 <= float(value) <= 1e12):
+        raise OptionError(f"{option} is {value!r}. Give a time above 0, in the model's time unit.")
+    return float(value)
+
+
 def alarm_rate(value: Any, most: float = 1.0) -> float:
     """A `false_alarm_rate`: a chance that is neither 0 nor 1. A method may allow less, with `most`."""
     if not (isinstance(value, Real) and 0 < float(value) < 1 and float(value) <= most):

@@ -14,6 +14,11 @@ def unmetered(names):
     return dict.fromkeys(names.split(), "measured = false")
 
 
+def named(fault):
+    """The diagnosis, then its alternatives."""
+    return [(fault.kind, fault.location), *fault.alternatives]
+
+
 def recycle():
     return plant(
         metered("feed product", 0.2) | metered("mixed out", 0.4) | metered("back", 0.1) | metered("h", 0.02),

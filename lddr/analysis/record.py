@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lddr.api.clock import Clock
@@ -26,11 +25,6 @@ class Record:
     def table(self, values: Any) -> pd.DataFrame:
         """`values` (rows, variables) under the data's index, for the measured variables."""
         return pd.DataFrame(values, self.index, self.model.names).loc[:, self.model.measured]
-
-    def declared_sigmas(self, readings: Floats) -> Floats:
-        """(rows, variables), NaN where the model gives none."""
-        relative = self.model.column("relative_sigma")
-        return np.where(np.isnan(relative), self.model.column("sigma"), relative * abs(readings))
 
 
 def as_record(data: pd.DataFrame, model: ModelSource | None, least_rows: int, purpose: str) -> Record:

@@ -95,7 +95,7 @@ def simulate(
         errors += plant.outliers(scenario, truth.shape, outliers)
     if spikes:
         errors += _spikes(truth.shape, spikes, spiking)
-    readings = truth + errors * np.fmax(model.column("sigma"), model.column("relative_sigma") * abs(truth))
+    readings = truth + errors * model.declared_sigmas(truth)
     spoil_sensors(times, readings, injected, model)
     if blanks:
         readings[blanking.random(truth.shape) < blanks] = np.nan

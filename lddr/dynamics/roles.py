@@ -40,7 +40,7 @@ def generic_form(symbols: Symbols) -> LinearForm:
         lost = ~np.isfinite(matrix) | (np.abs(matrix) < 1e-100)
         return csr_array(np.where(lost, symbols.pattern(output) * random.uniform(1, 2, matrix.shape), matrix))
 
-    sigma = np.array([balance.sigma for balance in symbols.model.balances])
+    sigma = symbols.model.balance_sigmas()
     return LinearForm(-generic(2), generic(1), np.zeros(len(sigma)), sigma)
 
 

@@ -1,5 +1,6 @@
 """Write a file so that it appears whole or not at all."""
 
+import glob
 import os
 import secrets
 from collections.abc import Iterator
@@ -7,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lddr.errors import OptionError
+
+_LONGEST_STEM = 100  # so that a draft's name is not too long for the file system
 
 
 @contextmanager
@@ -18,12 +21,11 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     if Path(path).exists() and not target.is_file():  # a pipe or a device must not be replaced
         yield Path(path)
         return
-    draft = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.part{target.suffix}")
+    draft = target.with_name(f".{target.stem[:_LONGEST_STEM]}.{secrets.token_hex(4)}.part{target.suffix}")
     try:
         draft.touch(exist_ok=False)
     except OSError as error:
-        remedy = "Create its folder first." if isinstance(error, FileNotFoundError) else "Choose another place."
-        raise OptionError(f"{path}: cannot be written ({error.strerror}). {remedy}") from None
+        raise unwritable(path, error) from None
     try:
         with suppress(OSError):  # there may be no old file, or no permissions on this file system
             draft.chmod(target.stat().st_mode & 0o777 | 0o600)  # who may read the file stays as it was
@@ -35,7 +37,14 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def remove_drafts(folder: Path) -> None:
-    """Clear away what a killed process left half written. Nothing may be writing there."""
-    for draft in folder.glob(f".*.{'[0-9a-f]' * 8}.part*"):
+def unwritable(path: str | os.PathLike[str], error: OSError) -> OptionError:
+    """The refusal for a file that could not be opened for writing."""
+    remedy = "Create its folder first." if isinstance(error, FileNotFoundError) else "Choose another place."
+    return OptionError(f"{path}: cannot be written ({error.strerror}). {remedy}")
+
+
+def remove_drafts(folder: Path, of: Path | None = None) -> None:
+    """Clear away what a killed process left half written, of one file or of any. Nothing may be writing it."""
+    stem, suffix = (glob.escape(of.stem[:_LONGEST_STEM]), glob.escape(of.suffix)) if of else ("*", "*")
+    for draft in folder.glob(f".{stem}.{'[0-9a-f]' * 8}.part{suffix}"):
         draft.unlink(missing_ok=True)

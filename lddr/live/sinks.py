@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lddr.errors import CheckpointError, OptionError
+from lddr.io.atomic import unwritable
 from lddr.live.locking import lock
 from lddr.live.spelling import Spelling
 from lddr.live.tally import Tally
@@ -144,8 +145,7 @@ class GrowingFile(Sink):
         try:
             file = self.path.open("a+b")
         except OSError as error:
-            remedy = "Create its folder first." if isinstance(error, FileNotFoundError) else "Choose another place."
-            raise OptionError(f"{self.path}: cannot be written ({error.strerror}). {remedy}") from None
+            raise unwritable(self.path, error) from None
         return lock(file, self.path)
 
     def _was_rotated(self) -> bool:

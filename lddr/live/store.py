@@ -1,6 +1,5 @@
 """A stream's checkpoint: the worker's own, with the unfinished rows and the unsent lines beside it."""
 
-import glob
 import os
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lddr.errors import CheckpointError, OptionError
+from lddr.io.atomic import remove_drafts, unwritable
 from lddr.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from lddr.live.locking import lock
 
@@ -30,11 +30,8 @@ class Store:
         try:
             self._lock = lock(self._target.with_name(f".{self._target.name}.lock").open("ab"), Path(path))
         except OSError as error:
-            remedy = "Create its folder first." if isinstance(error, FileNotFoundError) else "Choose another place."
-            raise OptionError(f"{path}: cannot be written ({error.strerror}). {remedy}") from None
-        stem, suffix = glob.escape(self._target.stem[:100]), glob.escape(self._target.suffix)
-        for draft in self._target.parent.glob(f".{stem}.{'[0-9a-f]' * 8}.part{suffix}"):  # left by a crash
-            draft.unlink()
+            raise unwritable(path, error) from None
+        remove_drafts(self._target.parent, of=self._target)
 
     def read(self) -> Saved | None:
         if not self._target.exists():

@@ -95,7 +95,7 @@ class Linearised(Engine):
         errors = self.tangent.errors(self.point + total / np.maximum(weight, 1e-300))
 
         variances = np.nan_to_num(self.noise.process(times, readings)) ** 2
-        slack = np.array([balance.sigma for balance in self.model.balances])
+        slack = self.model.balance_sigmas()
         noise = np.sqrt(variances @ self.tangent.by_values.T**2 + slack**2)
         rounding = 1e-6 * np.abs(self.tangent.by_values) @ np.abs(self.point)
         numbers = self.rows[0] + 1 + np.arange(len(times))

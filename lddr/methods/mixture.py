@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lddr.arguments import FALSE_ALARM_RATE
 from lddr.arrays import Floats, State
 from lddr.dynamics.plant import Dynamics
 from lddr.errors import listing
@@ -22,7 +23,7 @@ class Mixture(Engine):
 
     can_smooth = True
 
-    def __init__(self, model: Model, *, false_alarm_rate: float = 2e-5) -> None:
+    def __init__(self, model: Model, *, false_alarm_rate: float = FALSE_ALARM_RATE) -> None:
         super().__init__(model)
         self.dynamics, self.pace = Dynamics(model), Pace()
         self.estimator = Estimator(self.dynamics, false_alarm_rate)

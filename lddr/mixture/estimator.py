@@ -36,7 +36,7 @@ class Estimator:
     def __init__(self, dynamics: Dynamics, false_alarm_rate: float) -> None:
         model, system = dynamics.model, dynamics.system
         self.dynamics, self.layout = dynamics, make_layout(dynamics)
-        slack, watch = np.array([b.sigma for b in model.balances]), Watch(system, self.layout, find_suspects(dynamics))
+        slack, watch = model.balance_sigmas(), Watch(system, self.layout, find_suspects(dynamics))
         self.sensors, self.closer, self.scales = Sensors(model), Closer(dynamics, self.layout), Scales(dynamics)
         self.tracker = Tracker(system, self.layout, slack)
         self.rivals = Rivals(watch, Scrutiny(self.layout, slack, model.measured), false_alarm_rate)

@@ -33,9 +33,8 @@ class Spikes:
         is_far = (readings - self.trusted) ** 2 > self.limit
         is_step = is_far & (self.run >= LONGEST_SPIKE) & ((squares <= limit) | (self.run > LONGEST_SPIKE))
         is_spike, passed = is_far & ~is_step, self.run * (is_read & ~is_far)
-        np.minimum(
-            self.usual, self.limit / _SPIKE**2, out=self.usual, where=passed > 0
-        )  # that was not the plant moving
+        # A spike that has passed was not the plant moving.
+        np.minimum(self.usual, self.limit / _SPIKE**2, out=self.usual, where=passed > 0)
         counts = (self.readings, is_read), (self.steps, is_step), (self.patches, passed > 0), (self.spikes, passed)
         for count, new in counts:
             count[:] = _MEMORY * count + new

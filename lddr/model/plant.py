@@ -88,7 +88,7 @@ class Model:
         if not self.is_linear:
             name = next(b.name for b, r in zip(self.balances, self._affine, strict=True) if not r.is_linear)
             raise ModelError(f"{self.source}: balances.{name}: it is not linear, and this job needs a linear model.")
-        return linear_form(self._affine, self.names, np.array([balance.sigma for balance in self.balances]))
+        return linear_form(self._affine, self.names, self.balance_sigmas())
 
     def terms(self, balance: int) -> tuple[Name | Rate, ...]:
         """The variables and rates that a balance depends on, through its definitions too."""
@@ -101,6 +101,13 @@ class Model:
     def column(self, attribute: str) -> Floats:
         """One numeric attribute of every variable, NaN where it is not given."""
         return np.array([getattr(variable, attribute) for variable in self.variables], dtype=float)
+
+    def declared_sigmas(self, values: Floats) -> Floats:
+        """Each sensor's sigma when it reads `values` (..., variables); NaN where the model gives none."""
+        return np.fmax(self.column("sigma"), self.column("relative_sigma") * abs(values))
+
+    def balance_sigmas(self) -> Floats:
+        return np.array([balance.sigma for balance in self.balances], dtype=float)
 
     def correlation_matrix(self) -> Floats:
         matrix, position = np.eye(len(self.variables)), {name: index for index, name in enumerate(self.names)}

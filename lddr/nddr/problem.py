@@ -133,7 +133,7 @@ class WindowProblem:
 
 def _lay_out(dynamics: Dynamics, is_exact: Bools, at_rest: bool) -> tuple[Layout, Columns]:
     model, roles, count = dynamics.model, dynamics.roles, len(is_exact)
-    sigma = np.array([balance.sigma for balance in model.balances])
+    sigma = model.balance_sigmas()
     rough = np.flatnonzero(sigma)
     edges = np.cumsum([count, len(rough), len(dynamics.averaged), len(roles.ties), len(roles.states) * at_rest])
     every = np.arange(edges[-1])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from faulty_plants import named
 from nonlinear_plants import DRAINING_SIGMA, draining_tank, draining_truth, four_tanks_with_drain_laws, scores
 from scipy.signal import lfilter
 from small_plants import noisy, plant, table
@@ -15,10 +16,6 @@ READINGS = noisy(TRUTH, DRAINING_SIGMA)
 
 def biased(**biases):
     return READINGS.assign(**{name: READINGS[name] + bias for name, bias in biases.items()})
-
-
-def named(fault):
-    return [(fault.kind, fault.location), *fault.alternatives]
 
 
 @pytest.mark.parametrize("scenario", ["steady", "waves"])

@@ -67,8 +67,7 @@ def conditions_of(model: Model, data: pd.DataFrame | None) -> Conditions:
 def declared_variance(model: Model, at: Mapping[str, float]) -> Floats:
     """By channel; NaN for a sensor with no sigma, or with a relative one and no value to take it of."""
     values = np.array([at.get(variable.name, variable.nominal) for variable in model.variables], dtype=float)
-    sigma = np.fmax(model.column("sigma"), model.column("relative_sigma") * abs(values))
-    return np.r_[np.where(model.measured, sigma, 0.0), [balance.sigma for balance in model.balances]] ** 2
+    return np.r_[np.where(model.measured, model.declared_sigmas(values), 0.0), model.balance_sigmas()] ** 2
 
 
 def recorded_variance(model: Model, record: Record, rate: float) -> tuple[Floats, list[str]]:

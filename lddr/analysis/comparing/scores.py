@@ -22,7 +22,7 @@ def rms(table: pd.DataFrame) -> pd.Series:
 
 def sensor_noise(record: Record) -> pd.Series:
     """Each variable's sigma, as declared or else as the readings show it; NaN where there is none to divide by."""
-    noise = rms(pd.DataFrame(record.declared_sigmas(record.readings), columns=record.model.names))
+    noise = rms(pd.DataFrame(record.model.declared_sigmas(record.readings), columns=record.model.names))
     for i in np.flatnonzero(noise.isna()):
         read = ~np.isnan(record.readings[:, i])
         noise.iloc[i] = roughness(record.times[read], record.readings[read, i])

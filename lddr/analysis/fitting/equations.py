@@ -74,7 +74,7 @@ class Problem:
         builder.value(*each, np.arange(size), end)
         builder.value(equations, later, self.outputs, -1.0)
         builder.error(*each, BETWEEN, np.arange(size), (start + end) * self.between[:, None])
-        builder.error(*each, BALANCE, np.arange(self.balances), leaks * self._balance_sigmas)
+        builder.error(*each, BALANCE, np.arange(self.balances), leaks * self.dynamics.model.balance_sigmas())
         outputs = self.dynamics.system.outputs
         builder.error(equations, later, LOOSENESS, outputs, self.evidence.looseness[1:, outputs])
 
@@ -83,7 +83,7 @@ class Problem:
         values, leaks, _ = np.split(jacobians, [self.size, self.size + self.balances], axis=2)
         each = builder.add(residuals)[..., None], np.arange(self.rows)[:, None, None]
         builder.value(*each, np.arange(self.size), values)
-        builder.error(*each, BALANCE, np.arange(self.balances), leaks * self._balance_sigmas)
+        builder.error(*each, BALANCE, np.arange(self.balances), leaks * self.dynamics.model.balance_sigmas())
 
     def _add_readings(self, builder: "_Builder", path: Floats) -> None:
         rows, read = np.nonzero(~np.isnan(self.evidence.readings))
@@ -122,10 +122,6 @@ class Problem:
             is_instant = self.dynamics.model.variables[i].sampling == "instant"
             doubts[:, i] = between_stamps(evidence.times, values, noise, is_instant)
         return doubts
-
-    @property
-    def _balance_sigmas(self) -> Floats:
-        return np.array([balance.sigma for balance in self.dynamics.model.balances])
 
 
 class _Builder:

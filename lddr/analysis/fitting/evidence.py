@@ -74,5 +74,5 @@ def gather(record: Record) -> Evidence:
             covered = np.arange(sensor.rows[0], sensor.rows[-1])
             readings[covered, i] = readings[sensor.rows[np.searchsorted(sensor.rows, covered)], i]
     floor = np.where(np.isnan(record.model.column("relative_sigma")), 0, 0.1 * rough)  # a share of 0 is not exact
-    sigmas = np.maximum(record.declared_sigmas(usual), floor)
+    sigmas = np.maximum(record.model.declared_sigmas(usual), floor)
     return Evidence(times, readings, np.where(np.isnan(sigmas), rough, sigmas), usual, np.zeros(usual.shape), rough)

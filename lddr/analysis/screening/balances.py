@@ -134,6 +134,6 @@ def _violation(record: Record, imbalance: Imbalance, periods: list[tuple[int, in
     text += f"its left side is {number(abs(mean), 2)} {'above' if mean > 0 else 'below'} its right."
     if len(periods) > 1 and stop - start <= 0.9 * count:
         share = percent(np.diff(periods).sum() / count)
-        least = "at least " * (len(periods) == _MOST_PERIODS)
+        least = "at least " if len(periods) == _MOST_PERIODS else ""
         text += f" In all it fails in {least}{len(periods)} periods, {share} of the rows."
     return Finding("imbalance", (imbalance.name,), text, first, last)

@@ -129,4 +129,4 @@ def _block_means(values: Floats) -> Floats:
 
 
 def _signed(sensor: Sensor, value: float) -> str:
-    return "+" * bool(value > 0) + sensor.amount(value, 2)
+    return ("+" if value > 0 else "") + sensor.amount(value, 2)

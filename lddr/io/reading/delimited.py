@@ -120,7 +120,8 @@ class DelimitedText(Source):
             if 0 < len(row) < width and line - before == len(block) and not block[-1].endswith("\n"):
                 cut.append(line)
             else:
-                short += [line] * (1 < len(row) < width and any(map(str.strip, row)))
+                if 1 < len(row) < width and any(map(str.strip, row)):
+                    short.append(line)
                 lines.append(line)
                 rows.append(row)
             if line - before >= len(block):
