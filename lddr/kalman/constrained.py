@@ -42,7 +42,8 @@ class ConstrainedFilter:
         names, structure = self.model.names, classify(self.model.linear, self.model.measured)
         still_open = self.unknown[:, : len(names)].any(axis=0) & ~structure.undeterminable & self.has_run
         late = listing(names[index] for index in np.flatnonzero(still_open))
-        return structure.notes(names) + [f"Not determined by the readings so far, so left blank: {late}."] * bool(late)
+        notes = structure.notes(names)
+        return [*notes, f"Not determined by the readings so far, so left blank: {late}."] if late else notes
 
     def process(self, intervals: Intervals, readings: Floats, sigmas: Floats, drifts: Floats) -> tuple[Floats, Floats]:
         """Estimates and standard deviations. `drifts` is each variable's random step in a usual interval, in sigmas."""

@@ -52,8 +52,9 @@ def tests_section(digest: Digest, marks: Marks) -> Content:
     parts = [_one_test(test, columns, digest, marks) for test, columns in by_test.items() if columns]
     if not parts:
         return tag("p", f"The method {digest.method} made no test.", class_="note")
-    note = "A test may fall back once the method corrects for its fault. " * (bool(digest.faults) and digest.rows > 1)
-    note += f"The largest value of every {digest.tests.width:,} rows is drawn." * (digest.tests.width > 1)
+    note = "A test may fall back once the method corrects for its fault. " if digest.faults and digest.rows > 1 else ""
+    if digest.tests.width > 1:
+        note += f"The largest value of every {digest.tests.width:,} rows is drawn."
     return tag("p", note, class_="note") if note else None, parts
 
 
@@ -133,8 +134,10 @@ def _one_test(test: str, columns: list[int], digest: Digest, marks: Marks) -> Co
         body = table(["Place", "", "Statistic", "Limit"], (_test_row(column, digest) for column in columns), 2)
     else:
         body = tag("div", (_test_figure(column, digest, marks) for column in columns), class_="gallery small")
-        limited = digest.limits.limit_of[columns[0]] is not None
-        meaning += " The dashed line is the limit." * limited + " The worst come first." * (len(columns) > 1)
+        if digest.limits.limit_of[columns[0]] is not None:
+            meaning += " The dashed line is the limit."
+        if len(columns) > 1:
+            meaning += " The worst come first."
     return tag("h3", title), tag("p", meaning, class_="note"), long_list(body, len(columns), 6, "places")
 
 

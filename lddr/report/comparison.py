@@ -87,7 +87,7 @@ def _gallery(results: Mapping[str, "Result"], truth: pd.DataFrame | None) -> Con
 def _lines(name: str, results: Mapping[str, "Result"], truth: pd.DataFrame | None, buckets: int) -> Spec:
     def trace(label: str, values: pd.Series, **style: Any) -> list[Spec]:
         x, y = thinned(values, buckets)
-        return [{"name": plain(label), "x": x, "y": y, "mode": "lines"} | style] * bool(np.isfinite(y).any())
+        return [{"name": plain(label), "x": x, "y": y, "mode": "lines"} | style] if np.isfinite(y).any() else []
 
     first = next(iter(results.values()))
     data = trace("readings", first.readings[name], mode="markers", marker={"color": GREY, "size": 3})

@@ -40,7 +40,7 @@ def plot_result(result: "Result", variables: Sequence[str] | str | None = None) 
         charts.append((f"{name} ({unit})" if unit else name, figure))
     is_cut = variables is None and len(names) < len(model.names)
     cut = f"Showing {len(names)} of {len(model.names)} variables." if is_cut else ""
-    frame = house_style(timeline, 0) | {"showlegend": True, "legend": LEGEND_ON_TOP}
+    frame: Spec = house_style(timeline, 0) | {"showlegend": True, "legend": LEGEND_ON_TOP}
     frame["xaxis"]["title"] = {"text": f"{timeline.note()} {cut}".strip()}
     frame["margin"] |= {"t": 40, "r": 20}
     return stack(charts, frame)
@@ -51,7 +51,7 @@ def stack(charts: Sequence[tuple[str, Spec]], frame: Spec) -> "Figure":
     from plotly.graph_objects import Figure
 
     data, named = [], set()
-    whole = frame | {"height": 110 + 150 * len(charts), "shapes": []}
+    whole: Spec = frame | {"height": 110 + 150 * len(charts), "shapes": []}
     for place, (title, chart) in enumerate(charts):
         suffix, top = str(place + 1) if place else "", 1 - place / len(charts)
         for trace in chart["data"]:

@@ -84,7 +84,7 @@ def _card(events: list[Fault], digest: Digest, marks: Marks, with_chart: bool) -
     headline = wording.headline(fault, model)
     story = wording.describe(fault, model, now).removeprefix(f"{headline}: ")
     mark = Mark("fault", "Active") if fault.end is None else Mark("past", "Ended")
-    facts = ["It was there at the first row, so it may be older."] * bool(fault.start == digest.first < now)
+    facts = ["It was there at the first row, so it may be older."] if fault.start == digest.first < now else []
     if delay := seconds_between(fault.start, fault.detected, model):
         facts.append(f"Detected at {moment(fault.detected, model)}, after {duration(delay)}.")
     if lasted := _seconds(fault, digest):

@@ -41,7 +41,8 @@ def read_flowsheet(model: Model) -> Flowsheet:
             sheet.users.setdefault(name, []).append(balance.name)
         for name, _ in rates:
             sheet.homes.setdefault(name, balance.name)
-        stores += [balance.name] * bool(rates)
+        if rates:
+            stores.append(balance.name)
     _turn_junctions(sheet, stores)
     return sheet
 

@@ -30,7 +30,7 @@ def write_page(path: str | os.PathLike[str], title: str, subtitle: str, sections
         for section, anchor in zip(sections, anchors, strict=True)
     )
     # The scripts come last, so that the text is on the screen before plotly's megabytes are read.
-    scripts = [get_plotlyjs()] * ('class="chart"' in main) + [_asset("page.js")]
+    scripts = [get_plotlyjs(), _asset("page.js")] if 'class="chart"' in main else [_asset("page.js")]
     hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
     # Neither script evaluates data, but plotly's WebGL traces and tools that drive a browser need eval.
     policy = f"default-src 'none'; script-src {hashes} 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"

@@ -76,7 +76,7 @@ class Timeline:
         span = {"range": [self.at(self.first), self.at(self.last)]} if self.last > self.first else {}
         if not self.has_dates:
             return span | {"type": "linear", "ticksuffix": f" {self.time_unit}", "hoverformat": ".9~g"}
-        hover = "%Y-%m-%d %H:%M:%S" + ".%L" * (self.last - self.first < timedelta(hours=1))
+        hover = "%Y-%m-%d %H:%M:%S" + (".%L" if self.last - self.first < timedelta(hours=1) else "")
         return span | {"type": "date", "tickformatstops": _DATE_FORMATS, "hoverformat": hover}
 
     def note(self) -> str:

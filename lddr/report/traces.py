@@ -77,7 +77,8 @@ def house_style(timeline: Timeline, height: int) -> Spec:
 def _dots(points: Points, timeline: Timeline, name: str, colour: str) -> list[Spec]:
     times, values = (array[np.isfinite(points[1])] for array in points)
     marker = {"color": colour, "size": 7 if len(points[0]) < 50 else 3}
-    return [{"name": name, "x": timeline.x(times), "y": values, "mode": "markers", "marker": marker}] * bool(len(times))
+    dots = {"name": name, "x": timeline.x(times), "y": values, "mode": "markers", "marker": marker}
+    return [dots] if len(times) else []
 
 
 def _line(points: Points, timeline: Timeline, name: str, colour: str, **style: Any) -> list[Spec]:
@@ -87,7 +88,7 @@ def _line(points: Points, timeline: Timeline, name: str, colour: str, **style: A
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     pen = {"color": colour, "width": 1} | style
     line = {"name": name, "x": timeline.x(times), "y": values, "mode": "lines", "line": pen}
-    return [line] * bool(known.any()) + _dots((times, np.where(alone, values, np.nan)), timeline, name, colour)
+    return [line, *_dots((times, np.where(alone, values, np.nan)), timeline, name, colour)] if known.any() else []
 
 
 def _band(trend: Trend, timeline: Timeline) -> list[Spec]:
