@@ -1,4 +1,4 @@
-"""Willsky and Jones's likelihood ratio test: every suspect at every recent onset, against one filter's innovations."""
+"""The generalised likelihood ratio test: every suspect at every recent onset, against one filter's innovations."""
 
 from typing import NamedTuple
 
