@@ -8,7 +8,8 @@ from lddr.adaptive.filter.closure import Closure, close
 from lddr.adaptive.filter.correction import correct
 from lddr.adaptive.filter.prediction import forecast, predict, widen_level_forecasts
 from lddr.adaptive.nodal.sums import Nodal, follow_offset, run_tests
-from lddr.adaptive.prefilter.screening import UNSCREENED, put_back, screen, stand_in, take_readings
+from lddr.adaptive.prefilter.gate import UNSCREENED
+from lddr.adaptive.prefilter.screening import put_back, screen, stand_in, take_readings
 from lddr.adaptive.prefilter.sensors import is_stopped
 from lddr.adaptive.records import HISTORY_ROWS, tick
 from lddr.arrays import Floats, Ints, Records

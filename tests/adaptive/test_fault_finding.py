@@ -56,7 +56,9 @@ def test_a_fault_is_named_sized_and_corrected(scenario, kind, place, size, withi
 def test_a_leak_and_its_drain_meter(fault, twin):
     """A level that has moved has shown its drain's slope, which rules the twin out. At rest, both are reported."""
     truth = tuple(fault.split(":")[:2])
-    moving, at_rest = ([named(run(s, f"{fault}:200", seed=seed)[1].faults[0]) for seed in range(5)] for s in ("waves", "steady"))
+    moving, at_rest = (
+        [named(run(s, f"{fault}:200", seed=seed)[1].faults[0]) for seed in range(5)] for s in ("waves", "steady")
+    )
     assert [names[0] for names in moving] == [truth] * 5
     assert moving.count([truth]) >= 4
     assert [set(names) for names in at_rest] == [{truth, twin}] * 5

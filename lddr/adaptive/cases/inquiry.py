@@ -34,6 +34,7 @@ class Inquiry:
     def __init__(self, stages: Stages, cases: Sequence[Case], alarmed: list[int], onset: int, needed: float) -> None:
         self.stages, self.cases, self.alarmed, self.onset, self.needed = stages, cases, alarmed, onset, needed
         self.checks = stages.checks
+        self.stuck = {case.channel for case in cases if case.is_active and case.kind == "stuck"}
         self.known = {case.channel: case for case in cases if case.is_active and case.kind != "stuck"}
 
     def may_have_begun(self) -> bool:
@@ -75,7 +76,8 @@ class Inquiry:
         window = self._window(checks, LOOK_BACK)
         suspects = self._lasting(window, window.channels.tolist())
         if self.stages.row - self.onset <= 2 * JUMP_WAIT:  # or a jump would have been noticed before
-            for jump in jump_suspects(self.stages, window, self.checks.channels_of(centre), self.onset):
+            channels = [channel for channel in self.checks.channels_of(centre) if channel not in self.stuck]
+            for jump in jump_suspects(self.stages, window, channels, self.onset):
                 if jump.channel not in self.known or jump.onset > self.known[jump.channel].start_row + 2:
                     suspects.append(jump)
         return window, suspects
@@ -83,7 +85,8 @@ class Inquiry:
     def _lasting(self, window: Window, channels: list[int]) -> list[Suspect]:
         # What the balances cannot tell from a known fault is a change in that fault.
         twins = {twin for channel in self.known for twin in self.checks.twins_of(channel)} - set(self.known)
-        suspects = lasting_suspects(self.stages, window, [c for c in channels if c not in twins], self.onset, seek=True)
+        channels = [channel for channel in channels if channel not in twins and channel not in self.stuck]
+        suspects = lasting_suspects(self.stages, window, channels, self.onset, seek=True)
         return [self._favoured(suspect) for suspect in suspects if not is_idle_pump(self.stages, suspect)]
 
     def _favoured(self, suspect: Suspect) -> Suspect:

@@ -25,7 +25,7 @@ def lasting_suspects(stages: Stages, window: Window, channels: Sequence[int], on
         onset = _likeliest_onset(window, channels[int(np.argmax(fit.evidence))], onset)
         fit = window.fit(channels, onset)
     numbers = zip(channels, fit.size.tolist(), fit.std.tolist(), fit.evidence.tolist(), strict=True)
-    return [Suspect(channel, onset, size, std, evidence) for channel, size, std, evidence in numbers if evidence]
+    return [Suspect(channel, onset, size, std, evidence) for channel, size, std, evidence in numbers if evidence > 0]
 
 
 def with_circumstances(stages: Stages, window: Window, suspects: Sequence[Suspect]) -> list[Suspect]:

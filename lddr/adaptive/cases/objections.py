@@ -25,7 +25,8 @@ def has_objection(stages: Stages, window: Window, suspects: Sequence[Suspect], n
             or _may_be_colour(window, best, needed)
         )
     is_undecided = age < RAMP_SHOWS and any(is_lasting[suspect.channel] for suspect in suspects)
-    return is_undecided or _is_among_spikes(stages, window, best, limit)
+    is_too_soon = best.onset < FIRST_ROWS and best.evidence < 3 * limit  # to know the level's noise or its course
+    return is_undecided or is_too_soon or _is_among_spikes(stages, window, best, limit)
 
 
 def _is_within_rounding(stages: Stages, suspect: Suspect) -> bool:

@@ -47,7 +47,8 @@ def loosen(stages: Stages, case: Case, change: float, rows: int) -> None:
     """A fault's size changed by this much over so many rows, and may well go on so."""
     channel = stages.plant.channels[case.channel]
     channel["trend_variance"] += (2 * change / rows) ** 2 + channel["trend"] ** 2
-    scale_drift(stages, case, max(2.0, 0.1 * change**2 / rows / channel["offset_drift"]))
+    channel["offset_drift"] = max(channel["offset_drift"], 0.05 * change**2 / rows)
+    scale_drift(stages, case, 2.0)
 
 
 def scale_drift(stages: Stages, case: Case, factor: float) -> None:

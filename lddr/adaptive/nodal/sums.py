@@ -23,6 +23,7 @@ TIGHTEST = 0.04  # a check is never trusted to close better than this share of i
 
 _SUMS = len(SIZES)
 _CLIP = 3.0  # so that no one row raises an alarm
+_SCREENED = 8  # rows, before which spikes get past the prefilter
 _LEARNING_PERIOD = 16  # rows
 
 TERM = record(("channel", int), ("storage", float), ("late", float), ("early", float), ("integrated", float))
@@ -128,7 +129,7 @@ def run_tests(nodal: Nodal, channels: Records, clock: Any) -> None:
         test.score = test.innovation / math.sqrt(test.variance)
         if number < len(levels):
             _note_surge(test, clock.row)
-            if slack < 0.3 * test.variance and guessed < 0.1 * test.variance:
+            if clock.row >= _SCREENED and slack < 0.3 * test.variance and guessed < 0.1 * test.variance:
                 add_sample(levels[number], test.score * math.sqrt(test.assumed_closure), TIGHTEST)
         if clock.row >= WARM_UP:
             _integrate(test, reach, clock)

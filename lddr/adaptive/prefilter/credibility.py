@@ -90,16 +90,6 @@ def testimony(index: int, sensors: Records, channels: Records, nodal: Nodal, clo
 
 
 @inlined_kernel
-def has_run(test: Any, nodal: Nodal, sensors: Records, but: int) -> bool:
-    """Whether some other sensor of a check has just been withheld, perhaps wrongly."""
-    for index in range(test.terms[0], test.terms[1]):
-        channel = nodal.terms[index].channel
-        if channel != but and channel < len(sensors) and sensors[channel].run:
-            return True
-    return False
-
-
-@inlined_kernel
 def _dwarfs_spikes(sensor: Any, clock: Any) -> bool:
     """The record of spikes says little of a deviation far larger than any of them."""
     return sensor.deviation**2 > 3 * clock.largest_spike * sensor.deviation_variance

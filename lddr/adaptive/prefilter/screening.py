@@ -8,17 +8,17 @@ put back into the history, and the casebook decides between a bias and a move.
 import math
 from typing import Any
 
-from lddr.adaptive.nodal.sums import Nodal, innovate
+from lddr.adaptive.nodal.sums import Nodal
 from lddr.adaptive.prefilter.credibility import (
     comes_back,
-    has_run,
     is_spiky,
     is_switching,
     prior_odds,
     runs_away,
     testimony,
 )
-from lddr.adaptive.prefilter.sensors import is_learning_noise, is_stopped, learn_noise, noise_variance, note_reading
+from lddr.adaptive.prefilter.gate import suspect
+from lddr.adaptive.prefilter.sensors import is_stopped, learn_noise, noise_variance, note_reading
 from lddr.adaptive.records import HISTORY_ROWS
 from lddr.arrays import Floats, Records
 from lddr.compiled import inlined_kernel
@@ -27,9 +27,7 @@ _PATCH, _TWO_PATCHES = 5, 8  # readings that spikes may spoil in a row
 _MOST_WITHHELD = 16  # readings, which a spike's tail does not outlast
 _MOST_REFUTED = 64  # erratic readings that the balances speak against
 _REFUTED = -10.0  # log odds
-# Standard deviations. Where spikes are rare, a reading a little way out is more likely the start of a bias.
-_SPIKY_GATE, _LEVEL_GATE, _CLEAN_GATE = 3.5, 4.0, 5.8
-UNSCREENED = 4  # first readings, before there is a forecast to judge by
+_BAD_VALUE = 1e29  # historians mark a failed reading with 1e30 or the largest float, which would swamp every sum
 _UNKNOWN = 1e6  # times the noise: the variance of a stand-in that says nothing
 
 
@@ -52,7 +50,7 @@ def screen(readings: Floats, sensors: Records, channels: Records, nodal: Nodal, 
     suspects = 0
     for index in range(len(sensors)):
         if channels[index].is_read:
-            suspects += _suspect(index, sensors, channels, nodal, clock)
+            suspects += suspect(index, sensors, channels, nodal, clock)
     if suspects:
         _judge(sensors, channels, nodal, past, clock)
     for index in range(len(sensors)):
@@ -70,9 +68,10 @@ def stand_in(sensor: Any, channel: Any, value: float, variance: float) -> None:
 
 @inlined_kernel
 def _take(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
-    if not math.isnan(reading):
+    is_number = abs(reading) < _BAD_VALUE
+    if is_number:
         note_reading(sensor, reading, clock)
-    if math.isnan(reading) or sensor.is_stuck:
+    if not is_number or sensor.is_stuck:
         sensor.absent += 1
         stand_in(sensor, channel, channel.expected, channel.expected_variance)
         return
@@ -85,49 +84,6 @@ def _take(reading: float, sensor: Any, channel: Any, clock: Any) -> None:
     moved = (channel.value - channel.last_value) ** 2
     switched = channel.late_share == 0.5 and moved > 18 * min(channel.noise, channel.variance)
     channel.slack = moved / 12 if switched else 0.0
-
-
-@inlined_kernel
-def _suspect(index: int, sensors: Records, channels: Records, nodal: Nodal, clock: Any) -> bool:
-    sensor, channel = sensors[index], channels[index]
-    went_by_balance = sensor.defies_balance and sensor.run > 0
-    sensor.deviation, sensor.defies_balance = channel.value - channel.expected, False
-    variance = channel.noise + channel.expected_variance
-    if sensor.is_released or clock.after_gap or sensor.count <= UNSCREENED or is_learning_noise(sensor):
-        return False
-    if not channel.noise > 0:
-        return False
-    spiky = is_spiky(sensor, clock)
-    gate = _SPIKY_GATE if spiky else _LEVEL_GATE if sensor.is_state else _CLEAN_GATE
-    surprise = sensor.deviation**2 / variance
-    variance *= max(sensor.spread - 0.2, 1.0)
-    if not sensor.run:
-        sensor.spread += max(1 / (sensor.count + 8), 0.01) * (
-            min(surprise, 9 * max(sensor.spread, 1.0)) - sensor.spread
-        )
-    if sensor.is_state and nodal.holder_starts[index] < nodal.holder_starts[index + 1]:
-        # A level that moves fast is better foreseen by its balance than by its own past.
-        number, place = nodal.holders[nodal.holder_starts[index]]
-        test, term = nodal.tests[number], nodal.terms[place]
-        if term.storage and not term.late and (went_by_balance or (not sensor.run and variance > 4 * channel.variance)):
-            innovation, closure, _, _, guessed = innovate(test, nodal.terms, nodal.pairs, channels, clock)
-            if (
-                closure < (math.inf if went_by_balance else 0.5 * variance * term.storage**2)
-                and not guessed
-                and not has_run(test, nodal, sensors, index)
-            ):
-                sensor.deviation, variance = innovation / term.storage, closure / term.storage**2
-                sensor.defies_balance = True
-                gate += 0.7
-    sensor.deviation_variance = variance
-    goes_on = sensor.run > 0 and sensor.deviation / sensor.run_mean > (0.5 if spiky or sensor.run < 2 else 0.3)
-    sensor.is_suspect = goes_on or sensor.deviation**2 > gate**2 * variance
-    if not goes_on and sensor.run:
-        sensor.spikes += not sensor.is_suspect
-        clock.spikes += not sensor.is_suspect
-        clock.largest_spike = max(clock.largest_spike, sensor.run_mean**2 / variance)
-        sensor.run = 0
-    return sensor.is_suspect
 
 
 @inlined_kernel
@@ -179,6 +135,7 @@ def _withhold(sensor: Any, channel: Any, clock: Any) -> None:
     sensor.run_mean += departure / sensor.run
     sensor.run_scatter += departure * (sensor.deviation - sensor.run_mean)
     sensor.is_suspect = False
+    channel.noise = noise_variance(sensor, channel.expected)  # a relative sigma must not go by the spike
     stand_in(sensor, channel, channel.value - sensor.deviation, channel.expected_variance)
 
 

@@ -22,6 +22,8 @@ SENSOR = record(
     ("kept", float, 2),  # the last two readings that were no spikes, newest first
     ("kept_count", int),
     ("energy", float),  # of the finest wavelet details
+    ("quiet", int),  # details in a row that were far below that
+    ("largest", float),  # of the kept readings, in size
     ("step", float),  # the smallest change yet
     ("step_count", int),  # how often just that change came
     # Repeats
@@ -132,6 +134,11 @@ def learn_noise(sensor: Any, reading: float) -> None:
             detail = min(detail, _CLIP * max(sensor.energy, _rounding(sensor))) / _CLIPPED_MEAN
         # Later details weigh more, so that a spike among the first few is soon forgotten.
         sensor.energy += max(2 / sensor.kept_count, 1 / _NOISE_MEMORY) * (detail - sensor.energy)
+        sensor.quiet = sensor.quiet + 1 if 0 < detail < 0.01 * sensor.energy else 0
+        if sensor.quiet >= 5:  # a wild reading got in
+            sensor.energy *= 0.2
+    if sensor.kept_count:
+        sensor.largest = max(sensor.largest, min(abs(reading), abs(sensor.kept[0])))
     sensor.kept[1], sensor.kept[0] = sensor.kept[0], reading
     sensor.kept_count += 1
 
@@ -141,7 +148,7 @@ def noise_variance(sensor: Any, value: float) -> float:
     if not math.isnan(sensor.declared):
         variance = sensor.declared
     elif not math.isnan(sensor.relative):
-        variance = (sensor.relative * max(abs(value), 0.01 * max(sensor.highest, -sensor.lowest))) ** 2
+        variance = (sensor.relative * max(abs(value), 0.01 * sensor.largest)) ** 2
     elif sensor.kept_count < 3:
         return (_FIRST_GUESS * value) ** 2
     else:
