@@ -5,7 +5,7 @@ import sys
 
 KERNELS = {
     "callee.py": "from lddr.compiled import kernel\n@kernel\ndef inner(x):\n    return x + {}\n",
-    "caller.py": "from callee import inner\nfrom lddr.compiled import kernel\n@kernel\ndef outer(x):\n    return inner(x)\n",
+    "caller.py": "from callee import inner, kernel\n@kernel\ndef outer(x):\n    return inner(x)\n",
 }
 
 
