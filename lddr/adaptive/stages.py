@@ -70,6 +70,10 @@ class Stages:
     def is_sensor(self, channel: int) -> bool:
         return channel < len(self.plant.sensors)
 
+    def leak_at(self, check: int) -> int:
+        """The channel of the balance that names a check."""
+        return len(self.plant.sensors) + int(self.checks.balance[check])
+
     def sensors_beside(self, channel: int) -> list[int]:
         """Those in the checks that hold a channel."""
         return list(filter(self.is_sensor, self.checks.channels_of(self.checks.holding(channel))))

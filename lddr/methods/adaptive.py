@@ -8,8 +8,8 @@ from lddr.adaptive.cases.watch import attend
 from lddr.adaptive.loop import CHI2_LIMIT
 from lddr.adaptive.smoothing import smooth
 from lddr.adaptive.stages import Stages, new_rows
+from lddr.arguments import FALSE_ALARM_RATE, alarm_rate
 from lddr.arrays import Floats, State
-from lddr.errors import OptionError
 from lddr.methods.engine import Engine, Output, copy_state
 from lddr.model.plant import Model
 from lddr.model.structure import classify
@@ -20,13 +20,9 @@ class Adaptive(Engine):
 
     can_smooth = True
 
-    def __init__(self, model: Model, *, false_alarm_rate: float = 2e-5) -> None:
+    def __init__(self, model: Model, *, false_alarm_rate: float = FALSE_ALARM_RATE) -> None:
         super().__init__(model)
-        if not (isinstance(false_alarm_rate, int | float) and 0 < false_alarm_rate <= 0.01):
-            raise OptionError(
-                f"false_alarm_rate is {false_alarm_rate!r}. Give a chance above 0 and up to 0.01, such as 2e-5."
-            )
-        self.stages = Stages(model, false_alarm_rate)
+        self.stages = Stages(model, alarm_rate(false_alarm_rate, most=0.01))
         self.casebook = Casebook(self.stages)
         self.structure = classify(model.linear, model.measured)
         self.undeterminable = self.structure.undeterminable.nonzero()[0].tolist()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from faulty_plants import named
 from small_plants import noisy, plant, split, table, tank
 
 import lddr
@@ -23,10 +24,6 @@ def moving_split(rows, seed=0):
     f2, f3 = 6 + np.sin(time / 40), 4 + 1.5 * np.sin(time / 25)
     truth = table(time, f1=f2 + f3, f2=f2, f3=f3)
     return noisy(truth, 0.1, seed), truth
-
-
-def named(fault):
-    return [(fault.kind, fault.location), *fault.alternatives]
 
 
 def test_one_row_is_weighted_least_squares():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from faulty_plants import named
 from small_plants import noisy, plant, table
 
 import lddr
@@ -12,10 +13,6 @@ SCENARIOS = ["steady", "waves", "steps"]
 def run(scenario, *faults, seed=0, rows=400, system="four-tank", **dirt):
     simulation = lddr.simulate(system, scenario, rows=rows, seed=seed, faults=faults, **dirt)
     return simulation, lddr.reconcile(simulation.model, simulation.readings)
-
-
-def named(fault):
-    return [(fault.kind, fault.location), *fault.alternatives]
 
 
 def mse(simulation, result, first):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from faulty_plants import named
 from scipy.signal import lfilter
 from small_plants import noisy, plant, split, table, tank
 
@@ -16,10 +17,6 @@ def mse(result, truth, sigma, first=50):
 
 def coverage(result, truth, first=50):
     return float(((result.estimates - truth).abs() <= 1.96 * result.std).iloc[first:].mean().mean())
-
-
-def named(fault):
-    return [(fault.kind, fault.location), *fault.alternatives]
 
 
 def coloured(shape, seed, correlation=0.9):
@@ -224,6 +221,31 @@ def test_a_large_leak_is_not_hidden_by_withholding_its_level(size):
     assert ("leak", "tank") in named(fault)
     assert fault.detected <= 210
     assert abs(fault.size) == pytest.approx(size, rel=0.05)
+
+
+def reservoir(seed, area):
+    """A day in minutes of a large tank between a main and a header, which leaks 1.5 from row 900."""
+    time = np.arange(1440)
+    inlet, north, south = 40 + 2 * np.sin(time / 300), 22 + 5 * np.sin(time / 229), 18 + 3 * np.cos(time / 115)
+    net = inlet - north - south - 1.5 * (time > 900)
+    level = 3 + np.r_[0, np.cumsum(net[1:] + net[:-1]) / 2] / 60 / 50
+    truth = table(time, works=inlet, inlet=inlet, outlet=north + south, north=north, south=south, level=level)
+    keys = dict.fromkeys(truth, "sigma = 0.4") | {"level": "sigma = 0.005"}
+    tank = f"{area} * d(level) = inlet - outlet"
+    model = plant(keys, {"main": "works = inlet", "tank": tank, "header": "outlet = north + south"})
+    return lddr.reconcile(model, noisy(truth, model.column("sigma"), seed))
+
+
+def test_a_leak_from_a_large_tank_is_not_first_taken_for_a_jump_of_its_level():
+    names = [[(fault.kind, fault.location) for fault in reservoir(seed, 60 * 50).faults] for seed in range(10)]
+    assert names == [[("leak", "tank")]] * 10
+
+
+@pytest.mark.parametrize("area", [50 / 60, 50 * 3600 * 60])
+def test_a_model_in_the_wrong_units_gives_faults_of_bounded_size(area):
+    result = reservoir(0, area)
+    assert result.faults
+    assert result.estimates.abs().max().max() < 1000
 
 
 def test_two_states_in_one_balance():

@@ -48,7 +48,7 @@ class Case:
 
     def start_at(self, row: int, time: float) -> None:
         self.start_row = self.changed_row = self.since_row = row
-        self.start = time
+        self.start = min(time, self.detected)
 
     def bank(self, since_row: int) -> None:
         """Keep the latest window's evidence, and start another."""

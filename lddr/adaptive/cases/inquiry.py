@@ -7,7 +7,7 @@ from lddr.adaptive.cases.case import Case
 from lddr.adaptive.cases.evidence import Known, Window
 from lddr.adaptive.cases.jumps import jump_suspects
 from lddr.adaptive.cases.lasting import explaining_pair, lasting_suspects, with_circumstances
-from lddr.adaptive.cases.objections import has_objection
+from lddr.adaptive.cases.objections import has_objection, is_possible
 from lddr.adaptive.cases.standstill import frozen_sensor, is_idle_pump
 from lddr.adaptive.cases.suspects import MOST_HINT, Suspect, heaviest, shortlist
 from lddr.adaptive.loop import JUMP_WAIT
@@ -50,13 +50,13 @@ class Inquiry:
     def conclude(self) -> Finding | None:
         checks = self.checks.nearby(self.alarmed)
         window, everyone = self._suspects(checks, self.alarmed)
-        if heaviest(everyone) < self.needed:
+        if not heaviest(everyone) >= self.needed:
             return None
         centre = self.checks.holding(shortlist(everyone)[0].channel)
         if set(self.checks.nearby(centre)) != set(checks):  # so that every near rival is judged on all its checks
             checks = self.checks.nearby(centre)
             window, everyone = self._suspects(checks, centre)
-        everyone = seen_whole(self.stages, everyone, checks)
+        everyone = list(filter(self._is_possible, seen_whole(self.stages, everyone, checks)))
         if heaviest(everyone) < 0.9 * self.needed:
             return None
         weighed = with_circumstances(self.stages, window, everyone)
@@ -70,6 +70,8 @@ class Inquiry:
         if (frozen := frozen_sensor(self.stages, suspects)) is not None:
             return Finding(checks, everyone, suspects, frozen=frozen)
         pair = explaining_pair(self.stages, window, everyone, limit)
+        if pair and not all(map(self._is_possible, pair)):
+            pair = None
         return Finding(checks, everyone, suspects, pair=pair or [], is_unexplained=pair is None)
 
     def _suspects(self, checks: list[int], centre: list[int]) -> tuple[Window, list[Suspect]]:
@@ -93,6 +95,10 @@ class Inquiry:
         """A known fault changes more often than a new one comes, though hardly within a few rows."""
         favour = min(_KNOWN_FAULT, suspect.evidence, (self.stages.row - suspect.onset) / 2)
         return replace(suspect, proof=favour) if suspect.channel in self.known else suspect
+
+    def _is_possible(self, suspect: Suspect) -> bool:
+        total = suspect.size + self.stages.plant.channels[suspect.channel]["offset"]
+        return is_possible(self.stages, suspect.channel, total)
 
     def _may_be_lag(self, window: Window, suspect: Suspect) -> bool:
         """The size of a fault that drifts is followed a little late, which its neighbours' tests notice."""

@@ -95,7 +95,7 @@ def _note_surge(book: Casebook, jump: Suspect, checks: list[int]) -> None:
     """A balance missed by much in one interval, and then closed again. There is nothing to correct."""
     stages = book.stages
     check = stages.checks.holding(jump.channel)[0]
-    balance = len(stages.plant.sensors) + int(stages.checks.balance[check])
+    balance = stages.leak_at(check)
     interval = stages.plant.past_rows["interval"][jump.onset % HISTORY_ROWS]
     scale = float(stages.checks.storage[check, jump.channel] / stages.checks.flow[check, balance] / interval)
     case = book.open("imbalance", balance, checks, jump.onset)

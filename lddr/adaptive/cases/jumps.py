@@ -12,6 +12,7 @@ from lddr.adaptive.nodal.sums import WARM_UP
 from lddr.adaptive.stages import Stages
 
 _REACH = 8  # rows around a guess, each of which is tried as the onset
+_RAMP_LEADS = np.array([0, 2, 4, 7, 11, 16, 24, 36, 54])  # rows by which a leak may have begun sooner
 _LEAST_ROWS = 4  # since the onset, or it may be a spike
 _LEAST_EVIDENCE = 3.0  # χ² that the balances must give themselves
 _MOST_SUPPORT = 30.0  # χ² that circumstances may add
@@ -31,6 +32,8 @@ def jump_suspects(stages: Stages, window: Window, channels: Sequence[int], onset
         jump = Suspect(level, int(onsets[at]), float(fit.size[at]), float(fit.std[at]), float(fit.evidence[at]))
         if _has_other_edge(fit, at, _OTHER_EDGE_IF_SPIKY if stages.expects_spikes([level]) else _OTHER_EDGE):
             suspects.append(replace(jump, is_abrupt=False, is_patch=True))
+        elif _ramp_evidence(stages, window, jump) > jump.evidence - 1:
+            suspects.append(replace(jump, is_abrupt=False, proof=-MARGIN))
         elif jump.evidence > _LEAST_EVIDENCE:
             suspects.append(_supported(stages, window, jump))
     return suspects
@@ -44,6 +47,16 @@ def _has_other_edge(fit: Fit, at: int, least: float) -> bool:
     with np.errstate(invalid="ignore", divide="ignore"):
         undone = -other * fit.std / ((fit.scores[at] - overlap * other) * fit.std[at])
     return bool(np.any((other**2 > least / apart) & (undone > 0.5)))
+
+
+def _ramp_evidence(stages: Stages, window: Window, jump: Suspect) -> float:
+    """Of a leak from the level's own tank. In a large tank, the start of that ramp looks much like a small jump."""
+    leak = stages.leak_at(stages.checks.holding(jump.channel)[0])
+    if leak not in window.place:
+        return 0.0
+    onsets = np.unique(np.maximum(jump.onset - _RAMP_LEADS, window.rows[0]))
+    fit = window.fit([leak] * len(onsets), onsets)
+    return float(fit.evidence.max())
 
 
 def _supported(stages: Stages, window: Window, jump: Suspect) -> Suspect:

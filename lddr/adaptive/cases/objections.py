@@ -29,6 +29,22 @@ def has_objection(stages: Stages, window: Window, suspects: Sequence[Suspect], n
     return is_undecided or is_too_soon or _is_among_spikes(stages, window, best, limit)
 
 
+def is_possible(stages: Stages, channel: int, size: float) -> bool:
+    """No fault is far larger than all that its balances carry. Under a wrong model, faults that offset each other
+    would otherwise grow without end."""
+    checks, plant = stages.checks, stages.plant
+    for check in checks.holding(channel):
+        flows, carried = checks.flows_of(check), 0.0
+        for other in checks.channels_of([check]):
+            extent = abs(plant.channels[other]["constant"]) + np.sqrt(plant.channels[other]["noise"])
+            if stages.is_sensor(other) and plant.sensors[other]["count"]:
+                extent += max(plant.sensors[other]["highest"], -plant.sensors[other]["lowest"])
+            carried += extent * abs(flows.get(other) or checks.storage[check, other] / stages.clock["usual_interval"])
+        if not abs(size * flows.get(channel, 0.0)) <= 3 * carried:
+            return False
+    return True
+
+
 def _is_within_rounding(stages: Stages, suspect: Suspect) -> bool:
     """Readings that noise does not shake across their steps may all be off by half a step, for ever."""
     for check in stages.checks.holding(suspect.channel):

@@ -9,7 +9,7 @@ from lddr.adaptive.cases.evidence import Known, Window
 from lddr.adaptive.cases.inquiry import LOOK_BACK, seen_whole
 from lddr.adaptive.cases.jumps import jump_suspects
 from lddr.adaptive.cases.lasting import lasting_suspects, with_circumstances
-from lddr.adaptive.cases.objections import RAMP_SHOWS
+from lddr.adaptive.cases.objections import RAMP_SHOWS, is_possible
 from lddr.adaptive.cases.standstill import reads_zero
 from lddr.adaptive.cases.suspects import Suspect, as_hint, shortlist
 from lddr.adaptive.records import HISTORY_ROWS, NEVER
@@ -44,6 +44,8 @@ def review(book: Casebook, case: Case) -> None:
     case.peak = max(case.peak, case.size, key=abs)
     if abs(case.size) < min(2 * case.std, 0.4 * abs(case.peak)):  # it has faded
         book.end(case, row, case.peak)
+    elif not is_possible(stages, case.channel, case.size):
+        book.end(case, row, case.former_size or case.course[0][1])
 
 
 def second_thoughts(book: Casebook, checks: list[int]) -> bool:
@@ -80,7 +82,7 @@ def _weigh_again(book: Casebook, case: Case, is_fresh: bool) -> None:
     if case.kind != "imbalance":
         book.name(case, suspects)
     if is_original and best.onset != case.start_row:
-        case.start_at(best.onset, min(stages.time_of(best.onset), case.detected))
+        case.start_at(best.onset, stages.time_of(best.onset))
     if best.channel != former:
         remedies.set_offset(stages, former, 0.0, 0.0)
         remedies.restart_tests(stages, stages.checks.holding(former) + stages.checks.holding(best.channel))
@@ -100,8 +102,9 @@ def _suspects(book: Casebook, case: Case) -> list[Suspect]:
     rivals = [channel for channel in _rivals(book, case, is_first) if channel in window.place]
     everyone = lasting_suspects(stages, window, rivals, case.since_row, seek=is_first)
     if is_first and (stages.row - case.start_row >= RAMP_SHOWS or not stages.checks.shows_lastingly[case.channel]):
-        everyone += [jump for jump in jump_suspects(stages, window, rivals, case.since_row) if jump.is_abrupt]
-    everyone = seen_whole(stages, everyone, case.checks)
+        jumps = jump_suspects(stages, window, rivals, case.since_row)
+        everyone += [jump for jump in jumps if jump.is_abrupt or jump.channel == case.channel]
+    everyone = [s for s in seen_whole(stages, everyone, case.checks) if is_possible(stages, s.channel, s.size)]
     if all(suspect.channel != case.channel for suspect in everyone):
         return []
     case.latest = [(suspect.channel, suspect.evidence) for suspect in everyone]

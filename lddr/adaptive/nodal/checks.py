@@ -21,9 +21,6 @@ Row = dict[tuple[str, int], float]
 
 _NEARBY = 12  # checks
 
-# The share of an interval's mean that belongs to the reading at its end.
-_LATE_SHARE = {"instant": 0.5, "mean": 1.0, "total": 1.0, "held": 0.0}
-
 
 @dataclass(frozen=True)
 class Checks:
@@ -136,7 +133,7 @@ def find_checks(model: Model) -> Checks:
 
 
 def late_shares(model: Model) -> Floats:
-    return np.array([_LATE_SHARE[variable.sampling] for variable in model.variables] + [1.0] * len(model.balances))
+    return np.array([variable.end_share for variable in model.variables] + [1.0] * len(model.balances))
 
 
 def _balance_rows(model: Model) -> list[Row]:
