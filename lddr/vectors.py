@@ -41,6 +41,18 @@ def add_multiple(typing: Any, target: Any, at: Any, source: Any, start: Any, fac
 
 
 @_operation
+def set_multiple(typing: Any, target: Any, source: Any, start: Any, factor: Any, count: Any) -> Any:
+    """target[:count] = factor * source[start : start + count]"""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        into = _address(context, builder, target, arguments[0], _INDEX(0))
+        out_of = _address(context, builder, source, arguments[1], arguments[2])
+        _accumulate(builder, lambda _, product, flags: product, into, [(out_of, arguments[3])], arguments[4])
+
+    return types.void(target, source, types.int64, types.float64, types.int64), generate
+
+
+@_operation
 def subtract_four(typing: Any, target: Any, at: Any, rows: Any, column: Any, count: Any) -> Any:
     """target[at : at + count] -= rows[:4, column] @ rows[:4, :count]"""
 

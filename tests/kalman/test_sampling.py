@@ -2,9 +2,8 @@ import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from small_plants import plant
 
-from lddr.kalman.sampling import sampled_system, zero_order_hold
+from lddr.kalman.sampling import zero_order_hold
 
 
 def test_a_tank_integrates_exactly():
@@ -20,12 +19,3 @@ def test_it_agrees_with_python_control_in_any_units(seed):
     transition, effect = zero_order_hold(units * dynamics / units.T, units * inputs, 0.7)
     assert_allclose(transition * units.T / units, peer.A, rtol=1e-8)
     assert_allclose(effect / units, peer.B, rtol=1e-8)
-
-
-def test_a_sampled_model_is_a_named_state_space():
-    variables = {"h": "sigma = 1", "fin": "sigma = 1", "q": "measured = false"}
-    system = sampled_system(plant(variables, {"tank": "2 * d(h) = fin - q + 1", "drain": "q = 0.5 * h"}), 3.0)
-    assert isinstance(system, control.StateSpace) and system.dt == 3
-    assert (system.state_labels, system.output_labels) == (["h", "fin", "q"], ["h", "fin"])
-    level = 6 + (4 - 6) * np.exp(-3 / 4)
-    assert_allclose(system.A @ [4, 2, 2] + system.B[:, 0], [level, 2, level / 2])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from lddr.adaptive.cases.case import Case
 from lddr.adaptive.cases.evidence import Known, Window
-from lddr.adaptive.cases.jumps import jump_suspects
+from lddr.adaptive.cases.jumps import jump_suspects, shows_a_step
 from lddr.adaptive.cases.lasting import explaining_pair, lasting_suspects, with_circumstances
 from lddr.adaptive.cases.objections import has_objection, is_possible
 from lddr.adaptive.cases.standstill import frozen_sensor, is_idle_pump
@@ -44,6 +44,8 @@ class Inquiry:
 
     def may_have_jumped(self, level: int) -> bool:
         """A quick look at a level's own checks. Most levels that leave their course have only met a real move."""
+        if not shows_a_step(self.stages, level, self.onset):
+            return False
         window = self._window(self.alarmed, LOOK_BACK)
         return heaviest(jump_suspects(self.stages, window, [level], self.onset)) > 0.7 * self.needed
 

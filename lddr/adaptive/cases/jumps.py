@@ -9,6 +9,7 @@ from lddr.adaptive.cases.circumstances import abruptness, find_drain, has_shifte
 from lddr.adaptive.cases.evidence import Fit, Window
 from lddr.adaptive.cases.suspects import MARGIN, Suspect
 from lddr.adaptive.nodal.sums import WARM_UP
+from lddr.adaptive.records import HISTORY_ROWS
 from lddr.adaptive.stages import Stages
 
 _REACH = 8  # rows around a guess, each of which is tried as the onset
@@ -16,6 +17,8 @@ _RAMP_LEADS = np.array([0, 2, 4, 7, 11, 16, 24, 36, 54])  # rows by which a leak
 _LEAST_ROWS = 4  # since the onset, or it may be a spike
 _LEAST_EVIDENCE = 3.0  # χ² that the balances must give themselves
 _MOST_SUPPORT = 30.0  # χ² that circumstances may add
+_GLANCE = 12.0  # χ²
+_END_OF_LINE = np.linalg.pinv(np.vander(np.arange(20) + 0.5, 2))[1]  # weights that give a line's value at its start
 _OTHER_EDGE, _OTHER_EDGE_IF_SPIKY = 9.0, 3.5  # χ²
 
 
@@ -37,6 +40,14 @@ def jump_suspects(stages: Stages, window: Window, channels: Sequence[int], onset
         elif jump.evidence > _LEAST_EVIDENCE:
             suspects.append(_supported(stages, window, jump))
     return suspects
+
+
+def shows_a_step(stages: Stages, level: int, onset: int) -> bool:
+    """A glance at a level's own readings, far cheaper than a window: do lines on each side fail to meet?"""
+    rows = np.arange(onset - _REACH, onset + 1)[:, None] + np.arange(-len(_END_OF_LINE), len(_END_OF_LINE))
+    values = stages.plant.past["value"][np.clip(rows, 0, stages.row) % HISTORY_ROWS, level]
+    gaps = values @ np.r_[-_END_OF_LINE[::-1], _END_OF_LINE]
+    return bool(np.max(gaps**2) > _GLANCE * 2 * (_END_OF_LINE @ _END_OF_LINE) * stages.plant.channels[level]["noise"])
 
 
 def _has_other_edge(fit: Fit, at: int, least: float) -> bool:

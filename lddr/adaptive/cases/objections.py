@@ -32,17 +32,22 @@ def has_objection(stages: Stages, window: Window, suspects: Sequence[Suspect], n
 def is_possible(stages: Stages, channel: int, size: float) -> bool:
     """No fault is far larger than all that its balances carry. Under a wrong model, faults that offset each other
     would otherwise grow without end."""
-    checks, plant = stages.checks, stages.plant
-    for check in checks.holding(channel):
-        flows, carried = checks.flows_of(check), 0.0
-        for other in checks.channels_of([check]):
-            extent = abs(plant.channels[other]["constant"]) + np.sqrt(plant.channels[other]["noise"])
-            if stages.is_sensor(other) and plant.sensors[other]["count"]:
-                extent += max(plant.sensors[other]["highest"], -plant.sensors[other]["lowest"])
-            carried += extent * abs(flows.get(other) or checks.storage[check, other] / stages.clock["usual_interval"])
+    for check in stages.checks.holding(channel):
+        flows, interval = stages.checks.flows_of(check), stages.clock["usual_interval"]
+        weights = {level: weight / interval for level, weight in stages.checks.storage_of(check).items()} | flows
+        carried = sum(abs(weight) * _extent(stages, other) for other, weight in weights.items())
         if not abs(size * flows.get(channel, 0.0)) <= 3 * carried:
             return False
     return True
+
+
+def _extent(stages: Stages, index: int) -> float:
+    """The largest value that a channel has shown, and its noise."""
+    channel = stages.plant.channels[index]
+    if stages.is_sensor(index):
+        sensor = stages.plant.sensors[index]
+        return float(max(sensor["highest"], -sensor["lowest"], 0.0) + channel["noise"] ** 0.5)
+    return float(abs(channel["constant"]) + channel["noise"] ** 0.5)
 
 
 def _is_within_rounding(stages: Stages, suspect: Suspect) -> bool:

@@ -9,7 +9,7 @@ import math
 from lddr.adaptive.filter.blocks import BATCH
 from lddr.arrays import Floats, Ints, Records
 from lddr.compiled import inlined_kernel
-from lddr.vectors import add_multiple, subtract_four
+from lddr.vectors import add_multiple, set_multiple, subtract_four
 
 
 @inlined_kernel
@@ -66,12 +66,14 @@ def condition(
     variance: float,
 ) -> int:
     """Take in that Σ weights × states = target, give or take `variance`. Returns how many updates are now owed."""
+    if not terms:
+        return owed
     gain = gains[owed]
-    for i in range(width):
-        gain[i] = 0.0
+    set_multiple(gain, covariance, states[0] * width, weights[0], width)
     size = 0.0
     for term in range(terms):
-        add_multiple(gain, 0, covariance, states[term] * width, weights[term], width)
+        if term:
+            add_multiple(gain, 0, covariance, states[term] * width, weights[term], width)
         target -= weights[term] * mean[states[term]]
         size += weights[term] ** 2 * covariance[states[term] * (width + 1)]
     for earlier in range(owed):
@@ -85,10 +87,9 @@ def condition(
     variance += max(spread, 0.0)
     if not variance > 1e-13 * size or not variance > 0:  # it is known already, to within rounding
         return owed
-    add_multiple(mean, 0, gain, 0, target / variance, width)
     unit = 1 / math.sqrt(variance)
-    for i in range(width):
-        gain[i] *= unit
+    set_multiple(gain, gain, 0, unit, width)
+    add_multiple(mean, 0, gain, 0, target * unit, width)
     return owed + 1 if owed + 1 < BATCH else settle(covariance, width, gains, BATCH)
 
 

@@ -87,8 +87,10 @@ class Checks:
         return self.by_channel.indices[starts[channel] : starts[channel + 1]].tolist()
 
     def flows_of(self, check: int) -> dict[int, float]:
-        span = slice(self.flow.indptr[check], self.flow.indptr[check + 1])
-        return dict(zip(self.flow.indices[span].tolist(), self.flow.data[span].tolist(), strict=True))
+        return _row_of(self.flow, check)
+
+    def storage_of(self, check: int) -> dict[int, float]:
+        return _row_of(self.storage, check)
 
     def channels_of(self, checks: Iterable[int]) -> list[int]:
         starts, channels = self.pattern.indptr, self.pattern.indices
@@ -134,6 +136,11 @@ def find_checks(model: Model) -> Checks:
 
 def late_shares(model: Model) -> Floats:
     return np.array([variable.end_share for variable in model.variables] + [1.0] * len(model.balances))
+
+
+def _row_of(matrix: csr_array, row: int) -> dict[int, float]:
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return dict(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
 
 
 def _balance_rows(model: Model) -> list[Row]:
