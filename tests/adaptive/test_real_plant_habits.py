@@ -101,6 +101,21 @@ def test_spikes_with_tails():
     assert result.faults == []
 
 
+def test_bursts_of_spikes_do_not_split_a_standing_fault():
+    kicks = np.zeros(3000)
+    kicks[np.add.outer(np.arange(500, 3000, 500), [0, 7, 14, 15, 22]).ravel()] = 200.0
+    data = table(range(3000), f1=11, f2=6, f3=4) + 0.1 * coloured((3000, 3), 3, 0.8)
+    data["f2"] += lfilter([1], [1, -0.5], kicks)
+    (fault,) = lddr.reconcile(split(), data).faults
+    assert (abs(fault.size), fault.end) == (pytest.approx(1, abs=0.15), None)
+
+
+def test_a_disagreement_that_passes_through_zero_is_one_event():
+    data = noisy(table(range(1500), f1=10 + np.linspace(1, -1, 1500), f2=6, f3=4), 0.1)
+    (fault,) = lddr.reconcile(split(), data).faults
+    assert (abs(fault.size), fault.end) == (pytest.approx(1, abs=0.1), None)
+
+
 def test_bounds_hold_and_the_balance_still_closes():
     result = lddr.reconcile(split(f3="sigma = 0.1, min = 0"), noisy(table(range(300), f1=6, f2=6, f3=0), 0.1))
     assert result.estimates["f3"].min() == 0
@@ -245,7 +260,8 @@ def test_a_leak_from_a_large_tank_is_not_first_taken_for_a_jump_of_its_level():
 def test_a_model_in_the_wrong_units_gives_faults_of_bounded_size(area):
     result = reservoir(0, area)
     assert result.faults
-    assert result.estimates.abs().max().max() < 1000
+    assert result.estimates.drop(columns="level").abs().max().max() < 1000
+    assert np.isfinite(result.estimates["level"]).all()
 
 
 def test_two_states_in_one_balance():

@@ -15,6 +15,8 @@ from lddr.adaptive.stages import Stages
 from lddr.arrays import State
 from lddr.faults.fault import Fault, Kind
 
+_SAME_EVENT = 16  # rows
+
 
 class Casebook:
     def __init__(self, stages: Stages) -> None:
@@ -36,6 +38,17 @@ class Casebook:
         self.cases.append(Case(self.count, kind, channel, checks, onset, start, now))
         self.cases[-1].start_at(onset, start)
         return self.cases[-1]
+
+    def reopen(self, suspect: Suspect) -> Case | None:
+        """The case, if any, that was ended just where this suspect begins: it had only passed through zero."""
+        for case in self.cases:
+            is_alike = case.channel == suspect.channel and case.kind == self.kind_of(suspect.channel)
+            is_lasting = self.stages.checks.shows_lastingly[case.channel]
+            if is_alike and is_lasting and not case.is_active and suspect.onset <= case.end_row + _SAME_EVENT:
+                case.end_row, case.end, case.size = NEVER, None, 0.0
+                self.ended = [other for other in self.ended if other is not case]
+                return case
+        return None
 
     def name(self, case: Case, suspects: Sequence[Suspect]) -> None:
         """Name the first of a shortlist. Each rival widens the bands by its size, times its chance."""

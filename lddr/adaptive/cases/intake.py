@@ -55,6 +55,10 @@ def _take_up(book: Casebook, suspects: Sequence[Suspect], checks: list[int]) -> 
         book.refresh(case)
         (_resize if book.stages.checks.shows_lastingly[best.channel] else _jump_again)(book, case, best)
         return case
+    for suspect in suspects:
+        if case := book.reopen(suspect):
+            _resize(book, case, suspect)
+            return case
     case = book.open(book.kind_of(best.channel), best.channel, checks, best.onset)
     book.name(case, suspects)
     book.start_following(case, best)

@@ -42,7 +42,7 @@ def review(book: Casebook, case: Case) -> None:
         remedies.scale_drift(stages, case, 0.5)
     case.course = [*case.course[:: 1 + len(case.course) // _MOST_COURSE], (stages.time_of(row), case.size)]
     case.peak = max(case.peak, case.size, key=abs)
-    if abs(case.size) < min(2 * case.std, 0.4 * abs(case.peak)):  # it has faded
+    if abs(case.size) < 2 * case.std < 0.3 * abs(case.peak):  # it has faded
         book.end(case, row, case.peak)
     elif not is_possible(stages, case.channel, case.size):
         book.end(case, row, case.former_size or case.course[0][1])

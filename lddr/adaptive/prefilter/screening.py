@@ -25,7 +25,7 @@ from lddr.compiled import inlined_kernel
 
 _PATCH, _TWO_PATCHES = 5, 8  # readings that spikes may spoil in a row
 _MOST_WITHHELD = 16  # readings, which a spike's tail does not outlast
-_MOST_REFUTED = 64  # erratic readings that the balances speak against
+_MOST_REFUTED = 64  # erratic readings, where a balance without d() would have vouched for a real move
 _REFUTED = -10.0  # log odds
 _BAD_VALUE = 1e29  # historians mark a failed reading with 1e30 or the largest float, which would swamp every sum
 _UNKNOWN = 1e6  # times the noise: the variance of a stand-in that says nothing
@@ -144,7 +144,7 @@ def _has_stayed_out(sensor: Any, algebraic: float, dynamic: float, clock: Any) -
     """The more the balances speak against the readings, the longer and the steadier the run must be."""
     least, wobble = (_TWO_PATCHES, 0.15) if is_spiky(sensor, clock) and algebraic + dynamic < 0 else (_PATCH, 0.3)
     if algebraic > _REFUTED:
-        return sensor.run > least or sensor.withheld >= _MOST_WITHHELD
+        return sensor.run > least or sensor.withheld >= (_MOST_REFUTED if algebraic else _MOST_WITHHELD)
     is_steady = sensor.run_scatter < sensor.run * (2.5 * sensor.deviation_variance + (wobble * sensor.run_mean) ** 2)
     return (is_steady and sensor.run > least) or sensor.withheld >= _MOST_REFUTED
 
