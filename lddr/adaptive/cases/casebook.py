@@ -40,9 +40,10 @@ class Casebook:
         return self.cases[-1]
 
     def reopen(self, suspect: Suspect) -> Case | None:
-        """The case, if any, that was ended just where this suspect begins: it had only passed through zero."""
+        """The case, if any, that was ended just where this suspect begins. A loss and a gain are two events."""
         for case in self.cases:
             is_alike = case.channel == suspect.channel and case.kind == self.kind_of(suspect.channel)
+            is_alike &= case.size * suspect.size > 0
             is_lasting = self.stages.checks.shows_lastingly[case.channel]
             if is_alike and is_lasting and not case.is_active and suspect.onset <= case.end_row + _SAME_EVENT:
                 case.end_row, case.end, case.size = NEVER, None, 0.0
