@@ -1,6 +1,5 @@
 """The wavelet prefilter on its own, with no model."""
 
-import inspect
 import os
 from typing import Any
 
@@ -9,12 +8,9 @@ import pandas as pd
 
 from lddr.api.columns import as_table
 from lddr.arrays import Floats, State
-from lddr.errors import DataError, OptionError, nearest
+from lddr.errors import DataError
 from lddr.methods.engine import copy_state
-from lddr.signals.wavelets.multiscale import MultiscalePrefilter
-from lddr.signals.wavelets.published import PublishedPrefilter
-
-METHODS: dict[str, Any] = {"auto": MultiscalePrefilter, "huang-luo": PublishedPrefilter}
+from lddr.signals.wavelets.prefilters import make_prefilter
 
 LONGEST_FILLED_GAP = 32  # rows. Past that a sensor is out, and its last value would only mislead
 
@@ -39,13 +35,7 @@ class Prefilter:
     """Filters `count` signals block by block. The answer does not depend on where the blocks are cut."""
 
     def __init__(self, count: int, method: str = "auto", /, **options: Any) -> None:
-        if method not in METHODS:
-            hint = nearest(str(method), METHODS) or f" Use {' or '.join(METHODS)}."
-            raise OptionError(f"There is no prefilter {method!r}.{hint}")
-        allowed = list(inspect.signature(METHODS[method]).parameters)[1:]
-        if unknown := [option for option in options if option not in allowed]:
-            raise OptionError(f"The prefilter {method!r} has no option {unknown[0]!r}. It takes {', '.join(allowed)}.")
-        self._filter = METHODS[method](count, **options)
+        self._filter = make_prefilter(count, method, **options)
         self._latest, self._age = np.full(count, np.nan), np.zeros(count, dtype=np.int64)
 
     def get_state(self) -> State:
@@ -59,7 +49,7 @@ class Prefilter:
         if readings.ndim != 2 or readings.shape[1] != len(self._latest):
             raise DataError(f"The readings have the shape {readings.shape}. Give rows of {len(self._latest)} values.")
         readings = np.ascontiguousarray(np.where(np.isfinite(readings), readings, np.nan), dtype=float)
-        values = self._filter.process(readings)
+        values = self._filter.analyse(readings, np.zeros(len(readings), dtype=bool)).values
         for column, series in enumerate(values.T if len(values) else ()):
             self._fill_blanks(column, series)
         return values

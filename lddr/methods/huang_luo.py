@@ -10,10 +10,9 @@ from lddr.methods.engine import NoiseEstimatingEngine, Output, prefixed
 from lddr.methods.handover import Handover
 from lddr.model.plant import Model
 from lddr.signals.noise import SensorNoise
+from lddr.signals.wavelets.prefilters import LONGEST_GAP
 from lddr.signals.wavelets.published import PublishedPrefilter
 
-# The prefilter counts readings, not time, so after a gap of so many usual intervals its windows start again.
-_GAP = 5
 # The paper estimates every sigma. Readings that show less noise than this share of the declared one are not believed.
 _LEAST_OF_DECLARED = 0.5
 
@@ -38,7 +37,7 @@ class HuangLuo(NoiseEstimatingEngine):
 
     def process(self, times: Floats, readings: Floats) -> Output:
         intervals, declared = self.pace.process(times), self.noise.process(times, readings)
-        filtered = self.prefilter.analyse(readings, restarts=intervals.length > _GAP * intervals.usual)
+        filtered = self.prefilter.analyse(readings, restarts=intervals.length > LONGEST_GAP * intervals.usual)
         passes = np.isnan(filtered.sigma) | (declared == 0)  # while its window fills, and when it is exact
         values = np.where(passes, readings, filtered.values)
         sigmas = np.where(passes, declared, np.maximum(filtered.sigma, _LEAST_OF_DECLARED * declared))

@@ -1,7 +1,6 @@
 """Run a method for linear models on a nonlinear one, and say when the plant has left the linear model behind."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.signal import lfilter
@@ -27,10 +26,9 @@ _SETTLING_ROWS = 10
 class Linearised(Engine):
     """The point is the steady state nearest to `nominal`, with the first readings where a sensor has none."""
 
-    def __init__(self, model: Model, engine: type[Engine], options: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, make_engine: Callable[[Model], Engine]) -> None:
         super().__init__(model)
-        self._make_engine = lambda linear: engine(linear, **options)
-        self.can_smooth = engine.can_smooth  # type: ignore[misc]
+        self._make_engine = make_engine
         self.dynamics = Dynamics(model)
         self.noise = SensorNoise(model)
         self.point = np.zeros(len(model.names))
@@ -110,6 +108,7 @@ class Linearised(Engine):
         self.tangent = Tangent(self.dynamics.symbols, point)
         self.engine = self._make_engine(self.tangent.model())
         self.test_columns = self.engine.test_columns
+        self.can_smooth = self.engine.can_smooth  # type: ignore[misc]
 
     def _watched(self, times: Floats, readings: Floats, output: Output) -> Output:
         # Readings, where there are any: an estimate that obeys a wrong model may hide the move, or blame a sensor.

@@ -2,7 +2,8 @@
 
 import inspect
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -18,20 +19,21 @@ class Method(NamedTuple):
     module: str
     engine: str
     needs_linear_model: bool = False
+    takes_prefilter: bool = False
 
 
 METHODS = {
     "adaptive": Method("adaptive.engine", "Adaptive"),
     "huang-luo": Method("huang_luo", "HuangLuo", needs_linear_model=True),
-    "kalman": Method("kalman", "Kalman", needs_linear_model=True),
-    "snapshot": Method("snapshot", "Snapshot"),
+    "kalman": Method("kalman", "Kalman", needs_linear_model=True, takes_prefilter=True),
+    "snapshot": Method("snapshot", "Snapshot", takes_prefilter=True),
     "mixture": Method("mixture", "Mixture"),
-    "nddr": Method("nddr", "Nddr"),
-    "nddr-smart": Method("nddr_smart", "NddrSmart"),
-    "anddr": Method("anddr", "Anddr"),
-    "anddr-ramp": Method("anddr_ramp", "AnddrRamp"),
-    "robust-nddr": Method("robust_nddr", "RobustNddr"),
-    "hybrid": Method("hybrid", "Hybrid"),
+    "nddr": Method("nddr", "Nddr", takes_prefilter=True),
+    "nddr-smart": Method("nddr_smart", "NddrSmart", takes_prefilter=True),
+    "anddr": Method("anddr", "Anddr", takes_prefilter=True),
+    "anddr-ramp": Method("anddr_ramp", "AnddrRamp", takes_prefilter=True),
+    "robust-nddr": Method("robust_nddr", "RobustNddr", takes_prefilter=True),
+    "hybrid": Method("hybrid", "Hybrid", takes_prefilter=True),
     "ewma": Method("ewma", "Ewma"),
 }
 
@@ -99,15 +101,35 @@ def make_engine(name: str, model: Model, options: Mapping[str, Any]) -> Engine:
             f"{model.source}: balances.{balance}: the method {name!r} cannot honour `when`. "
             "Use adaptive or snapshot, or remove the balance."
         )
-    allowed = [p.name for p in inspect.signature(engine).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    make = _maker(name, options)
+    if (method.needs_linear_model or name == "adaptive") and (straight := straighten(model)):
+        return Straightened(model, make(straight.model), straight.scales)
+    if method.needs_linear_model and not model.is_linear:
+        from lddr.methods.linearised import Linearised
+
+        return Linearised(model, make)
+    return make(model)
+
+
+def option_names(name: str) -> list[str]:
+    own = [p.name for p in inspect.signature(_engine_class(name)).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    return [*own, "prefilter"] if METHODS[name].takes_prefilter else own
+
+
+def _maker(name: str, options: Mapping[str, Any]) -> Callable[[Model], Engine]:
+    """Makes the method's own engine for a model, behind a prefilter if the options name one."""
+    options, allowed = dict(options), option_names(name)
+    prefilter = options.pop("prefilter", None)
     for option in options:
         if option not in allowed:
             offer = f"Its options are {', '.join(allowed)}." if allowed else "It takes none."
             raise OptionError(f"The method {name!r} has no option {option!r}.{nearest(option, allowed)} {offer}")
-    if (method.needs_linear_model or name == "adaptive") and (straight := straighten(model)):
-        return Straightened(model, engine(straight.model, **options), straight.scales)
-    if method.needs_linear_model and not model.is_linear:
-        from lddr.methods.linearised import Linearised
+    make = partial(_engine_class(name), **options)
+    if prefilter is None:
+        return make
+    if "prefilter" not in allowed:
+        plain = ", ".join(other for other, method in METHODS.items() if method.takes_prefilter)
+        raise OptionError(f"The method {name!r} does its own filtering. Leave prefilter out, or use one of {plain}.")
+    from lddr.methods.prefiltered import Prefiltered
 
-        return Linearised(model, engine, options)
-    return engine(model, **options)
+    return partial(Prefiltered, make=make, prefilter=prefilter)

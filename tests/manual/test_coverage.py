@@ -1,7 +1,6 @@
 """Every command, public name, method and option is in the manual, and the manual names no others."""
 
 import dataclasses
-import inspect
 import pkgutil
 import re
 
@@ -10,7 +9,7 @@ from manual_pages import PAGES, ROOT, prose
 
 import lddr
 from lddr.cli import commands
-from lddr.methods.registry import METHODS, make_engine
+from lddr.methods.registry import METHODS, option_names
 
 COMMANDS = {module.name for module in pkgutil.iter_modules(commands.__path__)}
 PYTHON = prose(ROOT / "docs/reference/python.md")
@@ -43,6 +42,5 @@ def test_the_python_page_has_every_member(name):
 
 def test_the_table_of_methods_has_every_method_with_its_options():
     rows = re.findall(r"(?m)^\| \[`([\w-]+)`.*\|(.*)\|$", prose(ROOT / "docs/methods/index.md"))
-    model = lddr.load_model("four-tank")
-    options = {name: set(inspect.signature(type(make_engine(name, model, {}))).parameters) for name in METHODS}
-    assert {name: {"model", *re.findall(r"`(\w+)`", cell)} for name, cell in rows} == options
+    options = {name: set(option_names(name)) for name in METHODS}
+    assert {name: set(re.findall(r"`(\w+)`", cell)) for name, cell in rows} == options

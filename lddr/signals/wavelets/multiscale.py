@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from lddr.arguments import whole_number
-from lddr.arrays import Floats, State
+from lddr.arrays import Bools, Floats, State
 from lddr.compiled import kernel
 from lddr.signals.median import median
 from lddr.signals.robust import MAD_TO_SIGMA
+from lddr.signals.wavelets.published import Filtered
 from lddr.signals.wavelets.scales import FIELDS, add_reading, predict, shift_past
 
 MOST_HELD = 32
@@ -40,19 +41,21 @@ class MultiscalePrefilter:
     def get_state(self) -> State:
         return {"sensors": self.sensors}
 
-    def process(self, readings: Floats) -> Floats:
-        """NaN at a blank."""
-        values = np.empty_like(readings)
-        _filter(readings, self.sensors, self.patience, values)
-        return values
+    def analyse(self, readings: Floats, restarts: Bools) -> Filtered:
+        """`restarts` marks the rows before which the past is forgotten."""
+        filtered = Filtered(*np.full((3, *readings.shape), np.nan))
+        _filter(readings, restarts, self.sensors, self.patience, filtered.values)
+        return filtered
 
 
 @kernel
-def _filter(readings: Floats, sensors: Any, patience: int, values: Floats) -> None:
+def _filter(readings: Floats, restarts: Bools, sensors: Any, patience: int, values: Floats) -> None:
     for i in range(len(sensors)):
         sensor = sensors[i]
         for row in range(len(readings)):
             sensor.row += 1
+            if restarts[row]:
+                sensor.count = sensor.held = 0
             reading = readings[row, i]
             values[row, i] = reading if math.isnan(reading) else _step(sensor, reading, patience)
 
