@@ -1,19 +1,25 @@
-"""Compile inner loops with numba, behind a cache that never goes stale."""
+"""Compile inner loops with numba, behind a cache that never goes stale.
+
+numba offers no public way to key its cache, so this module uses its private parts. `pyproject.toml` therefore allows
+no newer numba than the tests have passed with.
+"""
 
 import hashlib
 import logging
 import re
+import secrets
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from enum import EnumMeta
 from functools import cache
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
-from numba import njit, typeof, types
-from numba.core.caching import FunctionCache
+from numba import extending, njit, typeof, types
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.cgutils import unpack_tuple
 from numba.core.dispatcher import Dispatcher
 from numba.extending import _Intrinsic, intrinsic, register_jitable
@@ -22,6 +28,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIBRARIES = {"llvmlite", "numba", "numpy", "scipy", *sys.stdlib_module_names}  # known by name, not by their code
 _INNER: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# These tell numba how to compile a function, in code that the function itself does not refer to.
+_REGISTRARS = (extending.overload, extending.lower_builtin, extending.type_callable)
+_NOT_KEPT = "so every start compiles it again. Set NUMBA_CACHE_DIR to a folder that lddr may write."
 _SIGNATURES: dict[Hashable, tuple[Any, ...]] = {}
 
 
@@ -100,10 +109,31 @@ call_at: Callable[[int, tuple[Any, ...]], int] = intrinsic(_call_at)  # type: ig
 
 def _compile(function: Any, **options: Any) -> Any:
     compiled: Any = njit(error_model="numpy", nogil=True, **options)(function)
-    # With nowhere to write, not even the user's cache folder, every process compiles for itself.
-    with suppress(RuntimeError):
+    try:
         compiled._cache = _WholeSourceCache(compiled)
+    except RuntimeError:  # there is nowhere to write, not even the user's cache folder
+        compiled._cache = _NoCache()
     return compiled
+
+
+class _NoCache(NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _warn_once(f"Compiling lddr's inner loops. There is no folder to keep the code in, {_NOT_KEPT}")
+
+
+class _CacheFiles(IndexDataCacheFile):
+    """Numba writes its index first, and uses the names of older code again. A failed write then brings that back."""
+
+    def save(self, key: Any, data: Any) -> None:
+        stem = self._index_name.removesuffix(".nbi")
+        name = f"{stem}.{secrets.token_hex(4)}.nbc"
+        self._save_data(name, data)
+        index = self._load_index() | {key: name}
+        self._save_index(index)
+        for file in Path(self._cache_path).glob(f"{stem}.*.nbc"):
+            if file.name not in index.values():
+                with suppress(OSError):
+                    file.unlink()
 
 
 class _WholeSourceCache(FunctionCache):
@@ -112,6 +142,7 @@ class _WholeSourceCache(FunctionCache):
     def __init__(self, compiled: Dispatcher) -> None:
         super().__init__(compiled.py_func)
         self._kernel = compiled
+        self._cache_file = _CacheFiles(self.cache_path, self._impl.filename_base, self._impl.locator.get_source_stamp())
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         parts = _compiled_parts((self._kernel, sig), (), set())
@@ -121,11 +152,18 @@ class _WholeSourceCache(FunctionCache):
         try:
             loaded = super().load_overload(sig, target_context)
         except Exception:  # a damaged cache, or one that names types of an older lddr
-            self.flush()
+            with suppress(OSError):
+                self.flush()
             loaded = None
         if loaded is None:
-            _announce_compiling()
+            _warn_once("Compiling lddr's inner loops. This happens once, and takes under a minute.")
         return loaded
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError as error:
+            _warn_once(f"The compiled code cannot be saved ({error.strerror}), {_NOT_KEPT}")
 
 
 def _compiled_parts(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
@@ -133,7 +171,7 @@ def _compiled_parts(value: Any, names: tuple[str, ...], seen: set[Any]) -> Itera
 
     `names` are those that the referring code uses, which tell what it may take from a module. The text comes from the
     loaded objects and not from files, so an edit to a comment, or to a function that is not called, changes nothing.
-    The implementation behind a `numba.extending.overload` is not reached: write a kernel or an intrinsic instead.
+    What is registered with numba for a function is reached only if it is in that function's module.
     """
     inner: Iterable[Any] = ()
     match value:
@@ -147,6 +185,7 @@ def _compiled_parts(value: Any, names: tuple[str, ...], seen: set[Any]) -> Itera
                 seen.add(value)
                 yield from _code_parts(value.__code__, value, seen)
                 inner = value.__defaults__, [cell.cell_contents for cell in value.__closure__ or ()]
+                inner = *inner, *_registered_beside(value)
         case ModuleType() if _is_followed(value.__name__):
             if (value, names) not in seen:
                 seen.add((value, names))
@@ -185,10 +224,22 @@ def _code_parts(code: CodeType, function: FunctionType, seen: set[Any]) -> Itera
     yield from _compiled_parts([function.__globals__.get(name) for name in code.co_names], code.co_names, seen)
 
 
+def _registered_beside(function: FunctionType) -> Iterator[FunctionType]:
+    """In a module that extends numba, any of its functions and methods may have a part in compiling `function`."""
+    members = function.__globals__.values()
+    if not any(member is registrar for member in members for registrar in _REGISTRARS):
+        return
+    for member in members:
+        if getattr(member, "__module__", None) == function.__module__:
+            for part in vars(member).values() if isinstance(member, type) else [member]:
+                if isinstance(code := part.fget if isinstance(part, property) else part, FunctionType):
+                    yield code
+
+
 def _is_followed(module: str) -> bool:
     return module.partition(".")[0] not in _LIBRARIES
 
 
 @cache
-def _announce_compiling() -> None:
-    logging.getLogger("lddr").warning("Compiling lddr's inner loops. This happens once, and takes under a minute.")
+def _warn_once(notice: str) -> None:
+    logging.getLogger("lddr").warning(notice)

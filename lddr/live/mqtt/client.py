@@ -12,7 +12,7 @@ class BoundedClient(Client):
     """Keeps the start of an oversized message and reads past the rest, so it can be counted and acknowledged.
 
     MQTT's own limit would not do: version 3.1.1 has none, and under 5 the broker drops the message without a word.
-    paho offers no hook for this, so the class uses its private parts.
+    paho offers no hook for this, so the class uses its private parts, and `pyproject.toml` limits its version.
     """
 
     def _sock_recv(self, bufsize: int) -> bytes:
