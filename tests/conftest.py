@@ -1,5 +1,7 @@
 import os
+import resource
 import shutil
+from contextlib import contextmanager
 
 # Tests run side by side, and their matrices are small: more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -22,6 +24,22 @@ def cli(capsys):
         return stop.value.code or 0, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def room_for():
+    """Within `room_for(size)`, the system refuses to let a file grow beyond that, as a full disk does."""
+
+    @contextmanager
+    def limited(size):
+        before = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+    return limited
 
 
 # Not for the whole session: playwright holds this thread's event loop, which other tests need.

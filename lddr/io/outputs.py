@@ -1,13 +1,11 @@
 """Keep a job from writing over its own files."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
 from lddr.errors import OptionError
+from lddr.io.atomic import Place
 from lddr.io.database import database_file, is_database
-
-Place = str | os.PathLike[str]
 
 
 def check_outputs(outputs: Iterable[Place | None], inputs: Iterable[Place | None] = ()) -> None:

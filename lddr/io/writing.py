@@ -1,12 +1,14 @@
 """Write tables, whole or block by block, in the format that the file's name asks for."""
 
+import codecs
 import gzip
 import io
 import json
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -15,15 +17,15 @@ from typing import IO, Any
 import pandas as pd
 
 from lddr.errors import OptionError, import_extra
-from lddr.io.atomic import atomic_path
+from lddr.io.atomic import Place, draft_of, naming
 from lddr.io.csv_text import csv_rows, text_cell, time_texts
-from lddr.io.outputs import Place
 
 Write = Callable[[pd.DataFrame], None]
 
 EXCEL_ROWS, EXCEL_COLUMNS = 1_048_576, 16_384
 _CELLS_AT_ONCE = 200_000
 _WIDEST = 70  # characters in a workbook's column; longer text wraps
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # what XML 1.0 forbids
 
 
 def write_table(frame: pd.DataFrame, path: Place) -> None:
@@ -43,15 +45,36 @@ def table_writer(path: Place, sheets: Mapping[str, pd.DataFrame] | None = None) 
     A workbook also gets the tables that `sheets` holds by then, set out for reading.
     """
     if str(path) == "-":
-        yield _text_writer(sys.stdout, ",")
+        with standard_output() as file:
+            yield _text_writer(file, ",")
         return
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
         known = ", ".join(filter(None, _FORMATS))
         raise OptionError(f"{path}: lddr does not write {suffix} tables. End the name in one of {known}.")
     opened = partial(_excel, sheets=sheets) if suffix == ".xlsx" else _FORMATS[suffix]
-    with atomic_path(path) as draft, opened(draft, Path(path)) as write:
-        yield write
+    with draft_of(path) as draft:
+        writer = opened(draft, Path(path))
+        with naming(path):
+            write = writer.__enter__()
+        try:
+            yield naming(path)(write)
+        except BaseException as cause:
+            with suppress(OSError):  # on a full disk closing fails too, which must not hide the cause
+                writer.__exit__(type(cause), cause, cause.__traceback__)
+            raise
+        with naming(path):
+            writer.__exit__(None, None, None)
+
+
+@contextmanager
+def standard_output() -> Iterator[IO[str]]:
+    """When redirected, it takes the bytes that a file would. Windows would otherwise write them in its code page."""
+    if sys.stdout.isatty() or not isinstance(sys.stdout, io.TextIOWrapper):
+        yield sys.stdout
+        return
+    sys.stdout.flush()
+    yield codecs.getwriter("utf-8")(sys.stdout.buffer, "backslashreplace")  # type: ignore[misc]
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
@@ -152,9 +175,7 @@ def _excel(draft: Path, target: Path, sheets: Mapping[str, pd.DataFrame] | None 
         is_text = isinstance(value, str | list)
         if not (is_text or style):
             return value
-        made = openpyxl.cell.WriteOnlyCell(
-            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", str(value)) if is_text else value
-        )
+        made = openpyxl.cell.WriteOnlyCell(sheet, _NOT_XML.sub(" ", str(value)) if is_text else value)
         if is_text:
             made.data_type = "s"  # never a formula
         for name, setting in style.items():

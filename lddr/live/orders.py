@@ -1,6 +1,8 @@
 """What an operator asks of a running stream, through a file or an MQTT topic."""
 
 import json
+import re
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,6 +10,9 @@ from lddr.errors import OptionError
 from lddr.live.messages import excerpt
 
 _MOST_BYTES = 100_000
+# Windows PowerShell 5 appends in UTF-16, also to a file that began otherwise. A command's first letter is ASCII, so
+# the zero byte after it tells. An older checkpoint may stop before the zero byte that ends such a line.
+_LINE = re.compile(rb"\0?(?:(?:\xff\xfe|(?=.\0))(?P<wide>(?:..)*?)\n\0|(?!\xff\xfe|.\0)(?P<plain>[^\n]*)\n)", re.DOTALL)
 
 
 class Order(NamedTuple):
@@ -18,6 +23,8 @@ class Order(NamedTuple):
 def parse_order(payload: bytes) -> Order:
     """Such as `acknowledge 3` or `out-of-service LT 101`; in JSON, `{"acknowledge": 3}`."""
     text = payload[:_MOST_BYTES].decode("utf-8-sig", errors="replace").strip()
+    if text[:1] == text[-1:] and text[:1] in ("'", '"'):  # the echo of Windows' cmd keeps its quotes
+        text = text[1:-1].strip()
     try:
         ((action, subject),) = json.loads(text).items() if text.startswith("{") else [text.split(maxsplit=1)]
         if action == "acknowledge":
@@ -60,19 +67,26 @@ class OrderFile(Orders):
         if not self.path.parent.is_dir():
             raise OptionError(f"--commands {path}: its folder does not exist. Create that first.")
         # Lines from before the stream began were meant for another: the ids of its faults start again.
-        self._obeyed = state["obeyed"] if state else self._whole_lines()
+        self._obeyed = state["obeyed"] if state else ""
+        if not state:
+            self.new_lines()
 
     def get_state(self) -> dict[str, Any]:
         return {"obeyed": self._obeyed}
 
     def new_lines(self) -> list[bytes]:
-        before, self._obeyed = self._obeyed, self._whole_lines()
-        fresh = self._obeyed.removeprefix(before).encode("latin-1")
-        return [line for line in fresh.splitlines() if line.strip() and not line.startswith(b"#")]
-
-    def _whole_lines(self) -> str:
         try:
             content = self.path.read_bytes()
         except FileNotFoundError:
-            return ""
-        return content[: content.rfind(b"\n") + 1].decode("latin-1")
+            content = b""
+        except PermissionError:
+            if sys.platform != "win32":
+                raise
+            return []  # the program that is adding a line has the file to itself
+        position = len(self._obeyed) if content.startswith(self._obeyed.encode("latin-1")) else 0
+        lines = []
+        while line := _LINE.match(content, position):
+            position = line.end()
+            lines.append(line["plain"] or (line["wide"] or b"").decode("utf-16-le", "replace").encode())
+        self._obeyed = content[:position].decode("latin-1")
+        return [line for line in lines if line.strip() and not line.startswith(b"#")]

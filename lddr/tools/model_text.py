@@ -11,6 +11,7 @@ from tomlkit.items import Table
 
 from lddr.errors import OptionError
 from lddr.io.atomic import atomic_path
+from lddr.io.writing import standard_output
 from lddr.model.expression import FUNCTIONS
 from lddr.model.plant import Variable
 
@@ -74,7 +75,8 @@ def write_text(text: str, path: str | os.PathLike[str]) -> None:
             "Only a model loaded from a file can be saved. Give other starting values as fit={name: value}."
         )
     if str(path) == "-":
-        print(text, end="")
+        with standard_output() as file:
+            file.write(text)
         return
     with atomic_path(path) as draft:
         draft.write_text(text, encoding="utf-8")

@@ -16,7 +16,7 @@ import pandas as pd
 from lddr.arguments import whole_number
 from lddr.arrays import Floats
 from lddr.errors import OptionError, nearest
-from lddr.io.atomic import atomic_path
+from lddr.io.atomic import atomic_path, together
 from lddr.io.writing import write_table
 from lddr.model.loading import built_in_plants, parse_model
 from lddr.model.plant import Model
@@ -66,10 +66,11 @@ class Simulation:
             Path(folder).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise OptionError(f"{folder}: cannot be made a folder ({error.strerror}). Choose another.") from None
-        with atomic_path(model) as draft:
-            draft.write_bytes(_MARK + self.model.text.encode())
-        write_table(self.readings, data)
-        write_table(self.truth, truth)
+        with together():
+            with atomic_path(model) as draft:
+                draft.write_bytes(_MARK + self.model.text.encode())
+            write_table(self.readings, data)
+            write_table(self.truth, truth)
 
 
 def simulate(

@@ -55,3 +55,11 @@ def test_a_table_too_long_for_excel_leaves_no_file(tmp_path, monkeypatch):
     with pytest.raises(lddr.OptionError, match="too large for an Excel sheet"):
         write_table(CLEAN, tmp_path / "t.xlsx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("character", ["\x0b", "\ufffe", "\uffff"], ids=ascii)
+def test_a_character_that_xml_forbids_leaves_the_workbook_readable(tmp_path, character):
+    table = pd.DataFrame({f"a{character}b": [f"c{character}d"]})
+    with table_writer(tmp_path / "t.xlsx", {"more": table}) as write:
+        write(table)
+    assert [list(sheet.values) for sheet in openpyxl.load_workbook(tmp_path / "t.xlsx")] == [[("a b",), ("c d",)]] * 2

@@ -26,6 +26,7 @@ def run(
     report: ReportOption = None,
 ) -> None:
     """Fit a model's parameters to a record, with confidence intervals."""
+    from lddr.io.atomic import together
     from lddr.io.outputs import check_outputs
     from lddr.model.loading import load_model
     from lddr.tools.calibrate.run import calibrate
@@ -36,10 +37,11 @@ def run(
     with progress("Fitting", None):
         result = calibrate(plant, table, [*(fit or ()), *(more or ())], holdout=holdout, validation=other)
     show(result.lines(), output)
-    if output:
-        result.save(output)
-    else:
-        show(["Give -o FITTED to write the model with these values."])
-    if report:
-        result.report(report)
+    with together():
+        if output:
+            result.save(output)
+        else:
+            show(["Give -o FITTED to write the model with these values."])
+        if report:
+            result.report(report)
     show_written(output, report)

@@ -30,6 +30,7 @@ def run(
     report: ReportOption = None,
 ) -> None:
     """Find a linear model from readings alone."""
+    from lddr.io.atomic import together
     from lddr.io.outputs import check_outputs
     from lddr.tools.identify import identify
 
@@ -38,10 +39,11 @@ def run(
     with progress("Fitting", None):
         result = identify(table, model, states=states or (), inputs=inputs or (), holdout=holdout)
     show([*(balance.text for balance in result.model.balances), "", *result.lines()], output)
-    if output:
-        result.save(output)
-    else:
-        show(["Give -o FILE to write the model."])
-    if report:
-        result.report(report)
+    with together():
+        if output:
+            result.save(output)
+        else:
+            show(["Give -o FILE to write the model."])
+        if report:
+            result.report(report)
     show_written(output, report)

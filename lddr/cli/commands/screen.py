@@ -27,6 +27,7 @@ def run(
     report: ReportOption = None,
 ) -> None:
     """Find gaps, frozen sensors, spikes, jumps, trends and failing balances in a record."""
+    from lddr.io.atomic import together
     from lddr.io.outputs import check_outputs
     from lddr.io.writing import write_table
     from lddr.tools.screen.run import screen
@@ -38,12 +39,14 @@ def run(
         raise OptionError(f"{write_model}: it exists, and its balances would be lost. Choose another name.")
     result = screen(read_data(data, reading), model)
     show(result.lines(), output, write_model)
-    if output:
-        write_table(result.summary, output)
+    with together():
+        if output:
+            write_table(result.summary, output)
+        if write_model:
+            result.save_model(write_model)
+        if report:
+            result.report(report)
     if write_model:
-        result.save_model(write_model)
         show(
             ["", f"Add the plant's balances to {write_model}, then run: lddr check {write_model}"], output, write_model
         )
-    if report:
-        result.report(report)

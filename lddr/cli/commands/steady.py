@@ -43,6 +43,7 @@ def run(
     """Find the periods in which each variable, and the whole plant, is steady."""
     import pandas as pd
 
+    from lddr.io.atomic import together
     from lddr.io.outputs import check_outputs
     from lddr.io.writing import write_table
     from lddr.tools.steady.run import steady
@@ -58,12 +59,13 @@ def run(
         online=online,
     )
     show(result.lines(), output, periods)
-    if output:
-        write_table(pd.concat([result.plant.rename("plant"), result.variables], axis=1).astype(int), output)
-    if periods:
-        write_table(pd.concat([result.periods, result.means], axis=1), periods)
-    if report:
-        result.report(report)
+    with together():
+        if output:
+            write_table(pd.concat([result.plant.rename("plant"), result.variables], axis=1).astype(int), output)
+        if periods:
+            write_table(pd.concat([result.periods, result.means], axis=1), periods)
+        if report:
+            result.report(report)
 
 
 def _by_tag(option: str, entries: list[str] | None) -> dict[str, float]:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from lddr import __version__
 from lddr.api.findings import EVENT_COLUMNS
-from lddr.io.atomic import remove_drafts
+from lddr.io.atomic import remove_drafts, together
 from lddr.io.outputs import check_outputs
 from lddr.io.writing import write_table
 from lddr.tools.fleet.cluster import on_cluster
@@ -40,7 +40,6 @@ def run_fleet(
 
     records = {task.name: records[task.name] for task in tasks}
     faults = [{"job": name} | fault for name, record in records.items() for fault in record.faults]
-    write_table(pd.DataFrame(faults, columns=["job", *EVENT_COLUMNS, "description"], dtype=object), faults_path)
     jobs = [
         (
             task.name,
@@ -53,5 +52,8 @@ def run_fleet(
         )
         for task, record in zip(tasks, records.values(), strict=True)
     ]
-    write_table(pd.DataFrame(jobs, columns=["job", "data", "status", "rows", "faults", "error", "warnings"]), jobs_path)
+    job_columns = ["job", "data", "status", "rows", "faults", "error", "warnings"]
+    with together():
+        write_table(pd.DataFrame(faults, columns=["job", *EVENT_COLUMNS, "description"], dtype=object), faults_path)
+        write_table(pd.DataFrame(jobs, columns=job_columns), jobs_path)
     return records
