@@ -39,6 +39,7 @@ LAYERS = (
 HEAVY = {"numpy", "pandas", "numba", "scipy", "pydantic", "casadi"}
 OPTIONAL = (
     "asyncua",
+    "chemicals",
     "cryptography",
     "dask",
     "distributed",

@@ -14,6 +14,7 @@ from lddr.dynamics.tape import Tape
 from lddr.errors import ModelError, nearest
 from lddr.model.expression import FUNCTIONS, Rate
 from lddr.model.plant import Model
+from lddr.model.steam import steam_functions
 
 # In the order of the tape's codes.
 _NAMES = (
@@ -90,6 +91,7 @@ class Symbols:
         symbolic = {name: getattr(ca, name) for name in ("exp", "sin", "cos", "tan", "tanh")}
         symbolic |= {"abs": ca.fabs, "min": ca.fmin, "max": ca.fmax, "pow": self._power, "log": self._log}
         symbolic |= {"sqrt": self._root, "log10": lambda x: self._log(x) / math.log(10)}
+        symbolic |= steam_functions(ca.log, ca.sqrt)
         return {name: partial(_on_either, FUNCTIONS[name], symbolic[name]) for name in FUNCTIONS}
 
     def _squared_scale(self, x: ca.SX) -> ca.SX:

@@ -14,6 +14,7 @@ import numpy as np
 from lddr.dynamics import tape as op
 from lddr.dynamics.scales import LOG_MARGIN, ROOT_MARGIN, TINY
 from lddr.model.expression import FUNCTIONS
+from lddr.model.steam import steam_functions
 
 _FOLDED = {op.MUL: operator.mul, op.ADD: operator.add, op.SUB: operator.sub}
 
@@ -92,6 +93,12 @@ class Traced:
     def __add__(self, other: "Traced | float") -> "Traced":
         other, one = self.recorder.traced(other), self.recorder.one
         return self._chained(self.recorder.step(op.ADD, self.cell, other.cell), (self, one), (other, one))
+
+    def __sub__(self, other: "Traced | float") -> "Traced":
+        return self + -other
+
+    def __rsub__(self, other: float) -> "Traced":
+        return -self + other
 
     def __mul__(self, other: "Traced | float") -> "Traced":
         other = self.recorder.traced(other)
@@ -197,6 +204,7 @@ _TRACED: dict[str, Callable[..., Traced]] = {
     "min": lambda a, b: -(-a).maximum(-b),
     "max": Traced.maximum,
     "pow": Traced.power,
+    **steam_functions(_log, _sqrt),
 }
 
 

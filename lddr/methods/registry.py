@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from lddr.errors import OptionError, nearest
-from lddr.methods.delayed import Delayed
 from lddr.methods.engine import Engine
+from lddr.methods.expanded import Expanded
 from lddr.methods.straightened import Straightened
 from lddr.model.plant import Model
 from lddr.model.straightening import straighten
@@ -55,7 +55,7 @@ def _suits_mixture(model: Model) -> bool:
 
     A straightened level has one sigma, that of its tank's widest part, which costs accuracy where it is narrow.
     """
-    if model.is_linear or model.has_conditions or model.states_accuracy or len(model.variables) > _ONE_UNIT:
+    if model.is_linear or model.expanded.has_conditions or model.states_accuracy or len(model.variables) > _ONE_UNIT:
         return False
     if straight := straighten(model.expanded):
         return straight.unevenness > _NEARLY_UPRIGHT
@@ -92,9 +92,13 @@ def _engine_class(name: str) -> Any:
 
 
 def make_engine(name: str, model: Model, options: Mapping[str, Any]) -> Engine:
-    if model.delays:
-        return Delayed(model, make_engine(name, model.expanded, options))
     method, engine = METHODS[name], _engine_class(name)
+    if model.routes and "when" not in engine.honours:
+        raise OptionError(
+            f"{model.source}: the method {name!r} cannot honour {model.routes[0].text}. Use adaptive or snapshot."
+        )
+    if model.expanded is not model:
+        return Expanded(model, make_engine(name, model.expanded, options))
     if model.has_conditions and "when" not in engine.honours:
         balance = next(balance.name for balance in model.balances if balance.when)
         raise OptionError(

@@ -1,16 +1,36 @@
 """Check the dimensions of equations, and write the conversions between units into them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from lddr.errors import ModelError
-from lddr.model.condition import Comparison
-from lddr.model.expression import Call, Delay, Expression, Lookup, Name, Number, Product, Rate, Sum, evaluate, leaves
-from lddr.model.units import Unit
+from lddr.model.condition import with_comparisons
+from lddr.model.expression import (
+    Call,
+    Change,
+    Comparison,
+    Delay,
+    Expression,
+    Lookup,
+    Name,
+    Number,
+    Product,
+    Rate,
+    Route,
+    Selection,
+    Sum,
+    Text,
+    evaluate,
+    leaves,
+    rewritten,
+)
+from lddr.model.steam import SIGNATURES
+from lddr.model.units import Unit, parse_unit
 
 _PURE = Unit()
+_ATMOSPHERE = 1.01325  # bar
 
 
 class Measured(NamedTuple):
@@ -42,6 +62,7 @@ class Converter:
         self.units, self.parameters, self.per_time = dict(units), parameters, per_time
         self.defined: dict[str, Measured] = {}
         self.table_units: dict[str, tuple[Unit, Unit]] = {}  # of x and of y
+        self.gauges: set[str] = set()  # the variables whose unit counts from the atmosphere's pressure
 
     def definition(self, name: str, tree: Expression) -> Expression:
         self.defined[name] = self.measure(tree)
@@ -54,7 +75,7 @@ class Converter:
         first, second = (side.scale_points for side in sides)
         if first is not None and second is not None and not math.isclose(first, second):
             raise ModelError('it takes a temperature for a difference. Give differences the unit "K" or "delta_degF"')
-        terms = sorted(self._variables(Sum((left, right))), key=lambda term: isinstance(term, Rate))
+        terms = sorted(self._terms(Sum((left, right))), key=lambda term: isinstance(term, Change))
         unit = next((unit for term in terms if (unit := self.measure(term).unit).measures_same(common)), None)
         unit = unit or Unit(1.0, common.powers)
         return sides[0].to(unit), sides[1].to(unit), unit
@@ -88,8 +109,14 @@ class Converter:
 
     def measure(self, node: Expression) -> Measured:
         match node:
-            case Number():
+            case Number() | Text():
                 return Measured(node, _PURE)
+            case Route(condition):
+                return Measured(replace(node, condition=with_comparisons(condition, self.comparison)), _PURE)
+            case Selection(name):
+                return Measured(node, self.units[name])
+            case Change(argument):
+                return self._change(argument)
             case Rate(name):
                 return Measured(node, self.units[name] * self.per_time)
             case Name(name) if name in self.defined:
@@ -106,6 +133,40 @@ class Converter:
                 return self._product(node)
             case Call():
                 return self._call(node)
+
+    def factor(self, tree: Expression) -> Expression:
+        """A meter's compensation."""
+        found = self.measure(tree)
+        if not found.unit.measures_same(_PURE):
+            raise ModelError(f"it is in {found.unit}, but should be a pure number. Divide by a parameter in that unit")
+        return found.to(_PURE)
+
+    def _change(self, argument: Expression) -> Measured:
+        """The rate of a temperature is the same whatever its scale's zero."""
+        if isinstance(argument, Name) and argument.name in self.units:
+            return Measured(Change(argument), self.units[argument.name] * self.per_time)
+        if isinstance(argument, Lookup) and isinstance(argument.argument, Name):  # in the form that `straighten` knows
+            slope, rate = self._lookup(replace(argument, is_slope=True)), self._change(argument.argument)
+            if not argument.table.is_monotonic:
+                return Measured(Change(argument), slope.unit * rate.unit)  # for the chain rule to refuse
+            return Measured(Product((slope.tree, rate.tree)), slope.unit * rate.unit)
+        inner = self.measure(argument)
+        return Measured(Change(inner.tree), inner.unit * self.per_time)
+
+    def _steam(self, node: Call) -> Measured:
+        wanted, unit = SIGNATURES[node.function]
+        arguments = []
+        for argument, text in zip(node.arguments, wanted, strict=True):
+            found = self.measure(argument)
+            if isinstance(argument, Number):
+                arguments.append(found.tree)
+            elif not found.unit.measures_same(parse_unit(text)):
+                raise ModelError(f"{node.function}() takes {text} or the like there, but is given {found.unit}")
+            elif isinstance(argument, Name) and argument.name in self.gauges:
+                arguments.append(Sum((found.to(parse_unit(text)), Number(_ATMOSPHERE))))
+            else:
+                arguments.append(found.on_scale(parse_unit(text)))
+        return _from_scale(Call(node.function, tuple(arguments)), parse_unit(unit))
 
     def _delay(self, node: Delay) -> Measured:
         time, time_unit = self.measure(node.time), self.per_time**-1
@@ -134,6 +195,8 @@ class Converter:
         return Measured(Product(*(tuple(part.tree for part in parts) for parts in (factors, divisors))), unit)
 
     def _call(self, node: Call) -> Measured:
+        if node.function in SIGNATURES:
+            return self._steam(node)
         arguments = [self.measure(argument) for argument in node.arguments]
         base = arguments[0]
         if node.function in ("abs", "min", "max"):
@@ -155,8 +218,19 @@ class Converter:
         si = Unit(1.0, base.unit.powers)
         return Measured(Call("pow", (base.to(si), exponent)), si ** evaluate(exponent, self.parameters, {}))
 
-    def _variables(self, tree: Expression) -> Iterator[Name | Rate]:
-        return (leaf for leaf in leaves(tree) if leaf.name not in self.parameters)
+    def _terms(self, tree: Expression) -> list[Expression]:
+        """The names in it, each under `d()` where it stands under one."""
+        found: list[Expression] = []
+
+        def note(node: Expression) -> Expression | None:
+            if not isinstance(node, Change | Delay | Selection | Name):
+                return None
+            names = [leaf for leaf in leaves(node) if leaf.name not in self.parameters]
+            found.extend(map(Change, names) if isinstance(node, Change) else names)
+            return node
+
+        rewritten(tree, note)
+        return found
 
 
 def _common_unit(parts: list[Measured], one: str, other: str) -> Unit:

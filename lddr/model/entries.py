@@ -1,12 +1,14 @@
 """The numbers of a model file's entries, with or without units."""
 
 import math
+from datetime import datetime
 from itertools import pairwise
 
 from lddr.errors import ModelError
-from lddr.model.plant import Variable
-from lddr.model.schema import ParameterEntry, TableEntry, VariableEntry
+from lddr.model.plant import Known, Variable
+from lddr.model.schema import KnownEntry, ParameterEntry, TableEntry, TicketsEntry, VariableEntry
 from lddr.model.table import Table
+from lddr.model.tickets import Tickets
 from lddr.model.units import Unit, parse_quantity, parse_unit
 
 
@@ -19,12 +21,11 @@ def variable(name: str, entry: VariableEntry, convert_units: bool) -> Variable:
     high = math.inf if entry.max is None else entry.max
     if low >= high:
         raise ModelError(f"min ({low:g}) should be below max ({high:g})")
-    limits = [_spread_or_share("accuracy", limit, unit) for limit in entry.accuracy]
-    offsets, gains = ([limit[kind] for limit in limits if limit[kind] is not None] for kind in (0, 1))
-    if len(offsets) > 1 or len(gains) > 1:
-        raise ModelError('accuracy takes a percentage, a number, or one of each, as in ["1%", 0.2]')
-    if limits and not entry.measured:
+    offset, gain = _accuracy(entry.accuracy, unit)
+    if entry.accuracy and not entry.measured:
         raise ModelError("it has an accuracy, but no meter. Remove the accuracy, or measured = false")
+    if entry.compensation is not None and not entry.measured:
+        raise ModelError("it has a compensation, but no meter. Remove the compensation, or measured = false")
     return Variable(
         name,
         entry.tag or name,
@@ -36,9 +37,41 @@ def variable(name: str, entry: VariableEntry, convert_units: bool) -> Variable:
         high,
         entry.nominal,
         entry.sampling,
-        gain_accuracy=sum(filter(None, gains), 0.0),
-        offset_accuracy=sum(filter(None, offsets), 0.0),
+        gain_accuracy=gain,
+        offset_accuracy=offset,
     )
+
+
+def tickets(name: str, entry: TicketsEntry, time_unit: str, convert_units: bool) -> Tickets:
+    """All but its `where`."""
+    if convert_units and not entry.unit:
+        raise ModelError('with convert_units, it needs the unit of its amounts, such as unit = "t"')
+    unit = parse_unit(entry.unit) if convert_units else None
+    absolute, relative = (None, None) if entry.sigma is None else _spread_or_share("sigma", entry.sigma, unit)
+    offset, gain = _accuracy(entry.accuracy, unit)
+    timing = spread("timing", entry.timing, parse_unit(time_unit) if convert_units else None)
+    return Tickets(name, entry.amount, entry.unit, None, absolute, relative, gain, offset, timing, entry.by)
+
+
+def known(entry: KnownEntry) -> Known:
+    start, until = entry.start, entry.until
+    if entry.what == "recalibrated" and (start is None or until is not None):
+        raise ModelError("a meter is recalibrated at one time. Give that as from, with no until")
+    if start is not None and until is not None:
+        if len({(type(time), isinstance(time, datetime) and not time.tzinfo) for time in (start, until)}) > 1:
+            raise ModelError("write from and until alike: as numbers, as local times, or both with an offset")
+        if not start < until:  # type: ignore[operator]
+            raise ModelError(f"until ({until}) should come after from ({start})")
+    return Known(entry.what, entry.where, start, until)
+
+
+def _accuracy(written: list[float | str], unit: Unit | None) -> tuple[float, float]:
+    """The limit on an offset, and on a gain."""
+    limits = [_spread_or_share("accuracy", limit, unit) for limit in written]
+    offsets, gains = ([limit[kind] for limit in limits if limit[kind] is not None] for kind in (0, 1))
+    if len(offsets) > 1 or len(gains) > 1:
+        raise ModelError('accuracy takes a percentage, a number, or one of each, as in ["1%", 0.2]')
+    return sum(filter(None, offsets), 0.0), sum(filter(None, gains), 0.0)
 
 
 def parameter(entry: ParameterEntry, convert_units: bool) -> tuple[float, Unit, float]:

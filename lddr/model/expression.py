@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from lddr.model.steam import SIGNATURES, steam_of_arrays, steam_of_numbers
 from lddr.model.table import Table
 
 # The functions that an equation may call, on floats, with the number of arguments of each.
@@ -27,6 +29,12 @@ FUNCTIONS: dict[str, Callable[..., float]] = {
 ARGUMENT_COUNTS = dict.fromkeys(FUNCTIONS, 1) | {"min": 2, "max": 2, "pow": 2}
 _NUMPY_NAMES = {"min": "minimum", "max": "maximum", "pow": "power"}
 ARRAY_FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, _NUMPY_NAMES.get(name, name)) for name in FUNCTIONS}
+
+FUNCTIONS |= {name: partial(steam_of_numbers, name) for name in SIGNATURES}
+ARGUMENT_COUNTS |= {name: len(units) for name, (units, _) in SIGNATURES.items()}
+ARRAY_FUNCTIONS |= {name: partial(steam_of_arrays, name) for name in SIGNATURES}
+
+_HALF_OPEN = 0.5  # a route with no readings to go by, so that neither on(x) nor 1 - on(x) drops out of a balance
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +94,63 @@ class Delay:
     text: str = field(compare=False)
 
 
-Expression = Number | Name | Rate | Sum | Product | Call | Lookup | Delay
+@dataclass(frozen=True, slots=True)
+class Route:
+    """`on(condition)`. It evaluates as a constant; `Model.expanded` gives it a value for each row."""
+
+    condition: "Condition"
+    text: str = field(compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Selection:
+    """`receipts(condition, weight)`: a part of the variable `name`, which tickets measure.
+
+    It evaluates to the whole; `Model.expanded` gives it a value of its own. Its trees are in the tickets' columns.
+    """
+
+    name: str
+    condition: "Condition | None"
+    weight: "Expression | None"
+    arguments: str = field(compare=False)  # as they are written
+
+    @property
+    def text(self) -> str:
+        return f"{self.name}({self.arguments})"
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """`d(expression)`, until the chain rule has been applied. No `Model` holds one."""
+
+    argument: "Expression"
+
+
+@dataclass(frozen=True, slots=True)
+class Text:
+    """'A', as one side of a comparison with a column of tickets."""
+
+    value: str
+
+
+Expression = Number | Name | Rate | Sum | Product | Call | Lookup | Delay | Route | Selection | Change | Text
+StandIn = Delay | Route | Selection  # what is worked out from the readings before the balances see it
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    left: Expression
+    operator: str
+    right: Expression
+
+
+@dataclass(frozen=True, slots=True)
+class Junction:
+    word: str  # "and" or "or"
+    parts: tuple["Condition", ...]
+
+
+Condition = Comparison | Junction
 
 
 def evaluate(
@@ -99,10 +163,12 @@ def evaluate(
 
     def fold(node: Expression) -> Any:
         match node:
-            case Number(value):
+            case Number(value) | Text(value):
                 return value
-            case Name(name) | Delay(name):
+            case Name(name) | Delay(name) | Selection(name):
                 return values[name]
+            case Route():
+                return _HALF_OPEN
             case Rate(name):
                 return rates[name]
             case Call(function, arguments):
@@ -128,7 +194,7 @@ def _total(terms: list[Any]) -> Any:
 
 
 def nodes(expression: Expression) -> Iterator[Expression]:
-    """The tree and all of its branches, in the order written."""
+    """The tree and all of its branches, in the order written. A route's condition is no branch."""
     waiting = [expression]
     while waiting:
         yield (node := waiting.pop())
@@ -137,8 +203,10 @@ def nodes(expression: Expression) -> Iterator[Expression]:
                 waiting += reversed(first + second)
             case Call(_, arguments):
                 waiting += reversed(arguments)
-            case Lookup(_, argument):
+            case Lookup(_, argument) | Change(argument):
                 waiting.append(argument)
+            case Selection(name):
+                waiting.append(Name(name))
             case Delay(name, time):
                 waiting += (time, Name(name))
 
@@ -149,8 +217,8 @@ def leaves(expression: Expression) -> Iterator[Name | Rate]:
 
 
 def delayed_sensor(name: str) -> str:
-    """The x in a stand-in's name, "delay(x, T)". Any other name comes back as it is."""
-    return name.removeprefix("delay(").partition(",")[0]
+    """The x in a stand-in's name, "delay(x, T)" or "x(condition)". Any other name comes back as it is."""
+    return name.removeprefix("delay(").partition("," if name.startswith("delay(") else "(")[0]
 
 
 def rewritten(node: Expression, rule: Callable[[Expression], Expression | None]) -> Expression:
@@ -166,7 +234,7 @@ def rewritten(node: Expression, rule: Callable[[Expression], Expression | None])
             return type(node)(each(first), each(second))
         case Call(function, arguments):
             return Call(function, each(arguments))
-        case Lookup(_, argument):
+        case Lookup(_, argument) | Change(argument):
             return replace(node, argument=rewritten(argument, rule))
     return node
 

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from lddr.errors import ModelError, nearest
 from lddr.model.building import build_model, refusal
+from lddr.model.lists import write_out
 from lddr.model.plant import Model
 from lddr.model.schema import FORMAT_VERSION, ModelFile, describe
 from lddr.model.toml_file import parse_tables, read_text
@@ -35,11 +36,17 @@ def parse_model(text: str, source: str = "the model") -> Model:
     tables = parse_tables(text, source)
     if tables.get("format", FORMAT_VERSION) != FORMAT_VERSION:
         raise ModelError(f"{source}: format: this lddr reads format {FORMAT_VERSION} only. Upgrade lddr.")
+    written_out = write_out(tables)
+    if written_out.mistakes:
+        raise refusal(source, written_out.mistakes)
     try:
-        file = ModelFile.model_validate(tables)
+        file = ModelFile.model_validate(written_out.tables)
     except ValidationError as error:
-        raise refusal(source, describe(error)) from None
-    return build_model(file, text, source)
+        raise refusal(source, written_out.as_written(describe(error))) from None
+    model, mistakes = build_model(file, text, source)
+    if mistakes:
+        raise refusal(source, written_out.as_written(mistakes))
+    return model
 
 
 def built_in_plants() -> dict[str, Traversable]:

@@ -2,22 +2,41 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import pairwise
 from types import MappingProxyType
 from typing import NamedTuple
 
 from lddr.errors import ModelError, nearest
-from lddr.model.condition import COMPARISONS, Comparison, Condition, Junction
-from lddr.model.expression import ARGUMENT_COUNTS, Call, Delay, Expression, Lookup, Name, Number, Product, Rate, Sum
+from lddr.model.condition import COMPARISONS
+from lddr.model.expression import (
+    ARGUMENT_COUNTS,
+    Call,
+    Change,
+    Comparison,
+    Condition,
+    Delay,
+    Expression,
+    Junction,
+    Lookup,
+    Name,
+    Number,
+    Product,
+    Route,
+    Selection,
+    Sum,
+    Text,
+)
 from lddr.model.limits import MAX_DEPTH, MAX_LENGTH
 from lddr.model.table import Table
 
 NAME = re.compile(r"[^\W\d]\w*")
-BUILT_IN = ("d", "delay", *ARGUMENT_COUNTS)
+BUILT_IN = ("d", "delay", "on", *ARGUMENT_COUNTS)
+_PLAIN_CALLS = set(BUILT_IN) - {"on"}
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),=<>])|(?P<other>\S)"
+    rf"|(?P<name>{NAME.pattern})|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),=<>])|(?P<text>'[^']*'|\"[^\"]*\")|(?P<other>\S)"
 )
 _TYPOGRAPHY = str.maketrans("−–×·", "--**")
 _NO_TABLES: Mapping[str, Table] = MappingProxyType({})
@@ -29,17 +48,19 @@ class _Token(NamedTuple):
     column: int
 
 
-def parse_expression(text: str, tables: Mapping[str, Table] = _NO_TABLES) -> Expression:
-    parser = _Parser(text, tables)
+def parse_expression(text: str, tables: Mapping[str, Table] = _NO_TABLES, tickets: Collection[str] = ()) -> Expression:
+    parser = _Parser(text, tables, tickets)
     expression = parser.sum()
     parser.expect("", "an operator such as + or *")
     return expression
 
 
-def parse_equation(text: str, tables: Mapping[str, Table] = _NO_TABLES) -> tuple[Expression, Expression]:
+def parse_equation(
+    text: str, tables: Mapping[str, Table] = _NO_TABLES, tickets: Collection[str] = ()
+) -> tuple[Expression, Expression]:
     """The left and right sides of `text`."""
-    parser = _Parser(text, tables)
-    if text.count("=") != 1:
+    parser = _Parser(text, tables, tickets)
+    if parser.equals_signs() != 1:
         raise ModelError('a balance needs exactly one "=", as in "A * d(h) = fin - fout"')
     left = parser.sum()
     parser.expect("=", "an operator such as + or *")
@@ -48,8 +69,9 @@ def parse_equation(text: str, tables: Mapping[str, Table] = _NO_TABLES) -> tuple
     return left, right
 
 
-def parse_condition(text: str, tables: Mapping[str, Table] = _NO_TABLES) -> Condition:
-    parser = _Parser(text, tables)
+def parse_condition(text: str, tables: Mapping[str, Table] = _NO_TABLES, of_tickets: bool = False) -> Condition:
+    parser = _Parser(text, tables, ())
+    parser.of_tickets = of_tickets
     condition = parser.junction("or")
     parser.expect("", '"and" or "or"')
     return condition
@@ -58,13 +80,17 @@ def parse_condition(text: str, tables: Mapping[str, Table] = _NO_TABLES) -> Cond
 class _Parser:
     """Recursive descent, with the usual precedence: powers, signs, products, sums."""
 
-    def __init__(self, text: str, tables: Mapping[str, Table]) -> None:
+    def __init__(self, text: str, tables: Mapping[str, Table], tickets: Collection[str]) -> None:
         if len(text) > MAX_LENGTH:
             raise ModelError(f"it is longer than {MAX_LENGTH:,} characters. Split it, using [definitions]")
         matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
-        self.tokens = [_Token(str(match.lastgroup), match.group(), match.start() + 1) for match in matches]
+        self.tokens = [  # what stands in quotes keeps its own dashes
+            _Token(str(m.lastgroup), text[m.start() : m.end()] if m.lastgroup == "text" else m.group(), m.start() + 1)
+            for m in matches
+        ]
         self.tokens.append(_Token("end", "", len(text) + 1))
-        self.tables = tables
+        self.tables, self.tickets = tables, tickets
+        self.of_tickets = False  # names are the tickets' columns, which may be compared with text
         self.position = 0
         self.depth = 0
 
@@ -87,6 +113,18 @@ class _Parser:
         found = "the end" if self.token.kind == "end" else repr(self.token.text)
         return ModelError(f"expected {wanted} at character {self.token.column}, but found {found}")
 
+    def equals_signs(self) -> int:
+        """Not counting those in the conditions of `on()` and of tickets."""
+        count, in_condition = 0, [False]
+        for before, token in pairwise([_Token("end", "", 0), *self.tokens]):
+            if token.text == "(":
+                in_condition.append(in_condition[-1] or (before.kind == "name" and before.text not in _PLAIN_CALLS))
+            elif token.text == ")" and len(in_condition) > 1:
+                in_condition.pop()
+            elif token.kind == "symbol" and not in_condition[-1]:
+                count += token.text.count("=")
+        return count
+
     def junction(self, word: str) -> Condition:
         """`and` binds more tightly than `or`."""
         parts: list[Condition] = []
@@ -96,28 +134,33 @@ class _Parser:
 
     def comparison(self) -> Condition:
         """One, a chain such as 0 < x < 5, or a condition in brackets."""
-        if self.opens_condition():
+        if self.has_comparison(0):
             self.descend()
             self.accept("(")
             inner = self.junction("or")
             self.expect(")", '"and", "or" or \')\'')
             self.depth -= 1
             return inner
-        left, chain = self.sum(), list[Condition]()
+        left, chain = self.side(), list[Condition]()
         while operator := self.accept(*COMPARISONS):
-            chain.append(Comparison(left, operator, left := self.sum()))
+            chain.append(Comparison(left, operator, left := self.side()))
         if not chain:
             raise self.unexpected("a comparison such as > or <=")
         return Junction("and", tuple(chain)) if len(chain) > 1 else chain[0]
 
-    def opens_condition(self) -> bool:
-        """Whether a bracket opens here with a comparison in it, rather than a sum."""
-        depth = 0
+    def side(self) -> Expression:
+        if self.token.kind != "text" or not self.of_tickets:
+            return self.sum()
+        self.position += 1
+        return Text(self.tokens[self.position - 1].text[1:-1])
+
+    def has_comparison(self, depth: int) -> bool:
+        """Whether one comes before the bracket closes: the one that opens here, or at a `depth` of 1 the open one."""
         for position in range(self.position, len(self.tokens)):
             text = self.tokens[position].text
             depth += (text == "(") - (text == ")")
-            if depth <= 0 or text in COMPARISONS:
-                return depth > 0
+            if depth <= 0 or (text == "," and depth == 1) or text in COMPARISONS:
+                return depth > 0 and text != ","
         return False
 
     def descend(self) -> None:
@@ -164,35 +207,55 @@ class _Parser:
         return Number(float(token.text))
 
     def call(self, function: str) -> Expression:
-        if function not in BUILT_IN and function not in self.tables:
+        if function in self.tables:  # even under a function's name, which a later release may have taken
+            return Lookup(self.tables[function], self.arguments(function, 1)[0])
+        if function in self.tickets:
+            return self.selection(function)
+        if function not in BUILT_IN:
             raise ModelError(
-                f"{function!r} is not a function.{nearest(function, [*BUILT_IN[1:], *self.tables])} "
-                f"Use {', '.join(BUILT_IN)} or one of your [tables], or write * for a product"
+                f"{function!r} is not a function.{nearest(function, [*BUILT_IN[1:], *self.tables, *self.tickets])} "
+                f"Use {', '.join(BUILT_IN)} or one of your [tables] or [tickets], or write * for a product"
             )
-        start, arguments = self.position, [self.sum()]
+        start = self.position
+        if function == "on":
+            condition = self.junction("or")
+            self.expect(")", '"and", "or" or \')\'')
+            return Route(condition, f"on({self.written_since(start)})")
+        if function == "d":
+            return Change(self.arguments(function, 1)[0])
+        if function == "delay":
+            arguments = self.arguments(function)
+            if len(arguments) != 2 or not isinstance(arguments[0], Name):
+                raise ModelError("delay() takes one variable and a time, as in delay(weigher, 90)")
+            return Delay(arguments[0].name, arguments[1], f"delay({self.written_since(start)})")
+        return Call(function, tuple(self.arguments(function, ARGUMENT_COUNTS[function])))
+
+    def arguments(self, function: str, count: int | None = None) -> list[Expression]:
+        arguments = [self.sum()]
         while self.accept(","):
             arguments.append(self.sum())
         self.expect(")", "an operator or ')'")
-        if function == "d":
-            return _rate(arguments)
-        if function == "delay":
-            if len(arguments) != 2 or not isinstance(arguments[0], Name):
-                raise ModelError("delay() takes one variable and a time, as in delay(weigher, 90)")
-            inside = "".join(token.text for token in self.tokens[start : self.position]).replace(",", ", ")
-            return Delay(arguments[0].name, arguments[1], f"delay({inside}")
-        if len(arguments) != (count := ARGUMENT_COUNTS.get(function, 1)):
+        if count not in (None, len(arguments)):
             raise ModelError(f"{function}() takes {count} argument(s), not {len(arguments)}")
-        return (
-            Lookup(self.tables[function], arguments[0]) if function in self.tables else Call(function, tuple(arguments))
-        )
+        return arguments
 
+    def selection(self, name: str) -> Expression:
+        if self.accept(")"):
+            return Name(name)
+        start, conditions, weights = self.position, list[Condition](), list[Expression]()
+        was_of_tickets, self.of_tickets = self.of_tickets, True
+        while self.position == start or self.accept(","):
+            if self.has_comparison(1):
+                conditions.append(self.junction("or"))
+            else:
+                weights.append(self.sum())
+        self.expect(")", "an operator or ')'")
+        self.of_tickets = was_of_tickets
+        if len(conditions) > 1 or len(weights) > 1:
+            raise ModelError(f"{name}() takes a condition, a weight, or one of each, as in {name}(tank == 'a', fat)")
+        return Selection(name, next(iter(conditions), None), next(iter(weights), None), self.written_since(start))
 
-def _rate(arguments: list[Expression]) -> Expression:
-    match arguments:
-        case [Name(name)]:
-            return Rate(name)
-        case [Lookup(table, Name(name) as argument)]:
-            if not table.is_monotonic:
-                raise ModelError(f"under d(), the table {table.name} must rise all the way, or fall. Correct its y")
-            return Product((Lookup(table, argument, is_slope=True), Rate(name)))
-    raise ModelError("d() takes one variable, or a table of one. Write A * d(h) rather than d(A * h)")
+    def written_since(self, start: int) -> str:
+        """The arguments that have just been closed, spaced one way however they were typed."""
+        spaced = {word: f" {word} " for word in (*COMPARISONS, "and", "or", "AND", "OR")} | {",": ", "}
+        return "".join(spaced.get(token.text, token.text) for token in self.tokens[start : self.position - 1])

@@ -1,24 +1,33 @@
 """The plant as the user wrote it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from lddr.arrays import Bools, Floats
-from lddr.errors import ModelError, nearest
+from lddr.errors import DataError, ModelError, nearest
 from lddr.model.affine import AFFINE_FUNCTIONS, Affine, as_affine
-from lddr.model.condition import Condition, is_met, sides
+from lddr.model.condition import is_met, sides
 from lddr.model.expression import (
     ARRAY_FUNCTIONS,
     FUNCTIONS,
+    Comparison,
+    Condition,
     Delay,
     Expression,
+    Junction,
     Name,
+    Number,
     Rate,
+    Route,
+    Selection,
+    StandIn,
+    Sum,
     evaluate,
     leaves,
     needed,
@@ -26,9 +35,10 @@ from lddr.model.expression import (
     rewritten,
 )
 from lddr.model.linear import LinearForm, linear_form
+from lddr.model.tickets import Book, Tickets
 
-Sampling = Literal["instant", "mean", "held", "total"]
-_END_SHARES = {"instant": 0.5, "mean": 1.0, "held": 0.0, "total": 1.0}
+Sampling = Literal["instant", "mean", "held", "total", "amount", "composite"]
+_END_SHARES = {"instant": 0.5, "mean": 1.0, "held": 0.0, "total": 1.0, "amount": 1.0, "composite": 1.0}
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
@@ -47,7 +57,9 @@ class Variable:
     sampling: Sampling = "instant"
     gain_accuracy: float = 0.0  # the 95% limit on a standing error in proportion to the value: "2%" is 0.02
     offset_accuracy: float = 0.0  # the same, on a constant one
-    delayed_from: str = ""  # for the stand-in of a `delay(x, T)`, the variable x, whose sensor it shares
+    delayed_from: str = ""  # for the stand-in of `delay(x, T)` or of a part of tickets x: x, whose errors it shares
+    compensation: Expression | None = None  # truth = reading × this
+    tickets: str = ""  # the entry of `[tickets]` that measures it, in place of a column
 
     @property
     def end_share(self) -> float:
@@ -67,6 +79,16 @@ class Balance:
     when_text: str = ""
 
 
+@dataclass(frozen=True, slots=True)
+class Known:
+    """What people at the plant have found. Its times are as the readings' are: stamps, or plain numbers."""
+
+    what: Literal["leak", "bias", "recalibrated", "out"]
+    where: str  # a balance for a leak, and else a variable
+    start: datetime | float | None = None
+    until: datetime | float | None = None
+
+
 @dataclass(frozen=True)
 class Model:
     """A plant: its variables and the balances between them. `lddr.load_model` makes one."""
@@ -83,6 +105,9 @@ class Model:
     parameter_accuracy: Mapping[str, float] = field(default_factory=dict)  # 95% limits, in each one's own units
     results: Mapping[str, Expression] = field(default_factory=dict)  # outputs only; each after those that it uses
     result_units: Mapping[str, str] = field(default_factory=dict)  # "" where it is not known
+    tickets: Mapping[str, Tickets] = field(default_factory=dict)
+    books: Mapping[str, Book] = field(default_factory=dict)  # the tickets themselves; see `with_tickets`
+    known: tuple[Known, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Model {self.name or self.source!r}: {len(self.variables)} variables, {len(self.balances)} balances>"
@@ -90,6 +115,11 @@ class Model:
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self.variables)
+
+    @cached_property
+    def place(self) -> dict[str, int]:
+        """Each variable's column, by name."""
+        return {name: index for index, name in enumerate(self.names)}
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
@@ -113,32 +143,103 @@ class Model:
     @cached_property
     def delays(self) -> dict[Delay, float]:
         """Each distinct `delay(x, T)` in the balances, with its T in `time_unit`."""
-        trees = [side for balance in self.balances for side in (balance.left, balance.right)]
-        trees += needed(trees, self.definitions).values()
-        found, known = (n for tree in trees for n in nodes(tree) if isinstance(n, Delay)), self._numpy_parameters
+        found, known = (node for node in self._stand_ins if isinstance(node, Delay)), self._numpy_parameters
         with np.errstate(all="ignore"):
             return {delay: float(evaluate(delay.time, known, {}, ARRAY_FUNCTIONS)) for delay in found}
 
     @cached_property
-    def expanded(self) -> "Model":
-        """The model with each of `delays` as one more measured variable, last in order, named as it is written."""
-        if not self.delays:
-            return self
-        added = [
-            replace(self.variables[self.names.index(d.name)], name=d.text, tag=d.text, delayed_from=d.name)
-            for d in self.delays
-        ]
-        return self.without_delays({delay: Name(delay.text) for delay in self.delays}, (*self.variables, *added))
+    def routes(self) -> tuple[Route, ...]:
+        """Each distinct `on(condition)` in the balances."""
+        return tuple(node for node in self._stand_ins if isinstance(node, Route))
 
-    def without_delays(self, stand_ins: Mapping[Delay, Expression], variables: tuple[Variable, ...]) -> "Model":
-        """The model with a stand-in for each delay, written in these `variables`."""
+    @cached_property
+    def selections(self) -> tuple[Selection, ...]:
+        """Each distinct part of a variable that tickets measure, such as `receipts(tank == 'a')`, in the balances."""
+        return tuple(node for node in self._stand_ins if isinstance(node, Selection))
+
+    @cached_property
+    def compensations(self) -> dict[str, Expression]:
+        """By meter."""
+        return {v.name: v.compensation for v in self.variables if v.compensation is not None}
+
+    @cached_property
+    def expanded(self) -> "Model":
+        """The plain model that methods work on, in which nothing is left to be worked out from the readings.
+
+        The `delays`, `routes` and `selections` follow its own variables in that order, each as a measured variable
+        that is named as it is written. Meters have been compensated, and amounts and composites are means. A balance
+        holds only while its routes are known. `lddr.signals.delay_line` turns rows of readings into its rows.
+        """
+        own = {variable.name: _plain(variable) for variable in self.variables}
+        if not self._stand_ins and tuple(own.values()) == self.variables:
+            return self
+
+        def part_of(name: str, text: str) -> Variable:
+            return replace(own[name], name=text, tag=text, delayed_from=name, tickets="")
+
+        added = [
+            *(part_of(delay.name, delay.text) for delay in self.delays),
+            *(Variable(r.text, r.text, sigma=0.0, nominal=0.5, sampling=self._sampling_of(r)) for r in self.routes),
+            *(part_of(selection.name, selection.text) for selection in self.selections),
+        ]
+        plain = self.with_stand_ins({node: Name(node.text) for node in self._stand_ins}, (*own.values(), *added))
+        routes = {route.text for route in self.routes}
+        return replace(plain, balances=tuple(plain._while_known(balance, routes) for balance in plain.balances))
+
+    def with_stand_ins(self, stand_ins: Mapping[Any, Expression], variables: tuple[Variable, ...]) -> "Model":
+        """The model with other expressions for some delays, routes or selections, written in these `variables`."""
 
         def plain(tree: Expression) -> Expression:
-            return rewritten(tree, lambda node: stand_ins.get(node) if isinstance(node, Delay) else None)
+            return rewritten(tree, lambda node: stand_ins.get(node) if isinstance(node, StandIn) else None)
 
         balances = tuple(replace(b, left=plain(b.left), right=plain(b.right)) for b in self.balances)
         definitions = {name: plain(tree) for name, tree in self.definitions.items()}
         return replace(self, variables=variables, balances=balances, definitions=definitions, text="")
+
+    def with_tickets(self, books: Mapping[str, Book]) -> "Model":
+        """A copy that holds the tickets of each entry of `tickets`.
+
+        An entry with `by` gets a variable for each value of that column, and its own name stands for their sum.
+        """
+        variables, sums, parts = [v for v in self.variables if not v.tickets], {}, {}
+        for whole in (variable for variable in self.variables if variable.tickets):
+            entry, book = self.tickets[whole.tickets], books[whole.tickets]
+            groups = book.groups(entry)
+            for name, own in groups.items():
+                if name != whole.name and name in (*self.outputs, *self.parameters, *self.definitions):
+                    raise DataError(
+                        f"{book.source}: its {entry.by!r} gives {name}, which {self.source} has. Rename one."
+                    )
+                # An error that every ticket has alike is a share of their usual amount.
+                usual = float(np.nanmean(abs(book.amount[own]))) if np.nansum(abs(book.amount[own])) else math.inf
+                gain = math.hypot(entry.gain_accuracy, entry.offset_accuracy / usual)
+                variables.append(replace(whole, name=name, tag=name, gain_accuracy=gain))
+            if whole.name not in groups:
+                sums[whole.name] = Sum(tuple(map(Name, groups)))
+                for node in (selection for selection in self.selections if selection.name == whole.name):
+                    is_selected = book.selected(node, self.parameters) != 0
+                    names = [name for name, own in groups.items() if (own & is_selected).any()] or list(groups)[:1]
+                    parts[node] = Sum(tuple(replace(node, name=name) for name in names))
+        bound = self.with_stand_ins(parts, tuple(variables))
+        for known in self.known:
+            if known.what != "leak" and known.where not in bound.names:
+                hint = nearest(known.where, bound.names) or " Correct it."
+                raise DataError(f"{self.source}: known: no ticket belongs to {known.where!r}.{hint}")
+        return replace(bound, definitions=sums | dict(bound.definitions), books=dict(books), text=self.text)
+
+    def inputs_of(self, trees: Iterable[Expression]) -> tuple[list[str], dict[str, Expression]]:
+        """The variables that some trees use, and the definitions through which they do."""
+        definitions = needed(trees := list(trees), self.definitions)
+        used = dict.fromkeys(leaf.name for tree in (*trees, *definitions.values()) for leaf in leaves(tree))
+        return [name for name in used if name in self.place], definitions
+
+    def values_from(self, columns: Mapping[str, Any], definitions: Mapping[str, Expression]) -> dict[str, Any]:
+        """Arrays of some variables, with the parameters and these definitions beside them."""
+        known = self._numpy_parameters | dict(columns)
+        with np.errstate(all="ignore"):
+            for name, tree in definitions.items():
+                known[name] = evaluate(tree, known, {}, ARRAY_FUNCTIONS)
+        return known
 
     @cached_property
     def has_conditions(self) -> bool:
@@ -154,11 +255,9 @@ class Model:
         """(rows, balances): whether `readings` (rows, variables) meet each `when`. A blank meets no comparison."""
         hold = np.ones((len(readings), len(self.balances)), dtype=bool)
         if self.has_conditions:
-            columns, definitions, conditions = self._conditions
-            known = self._numpy_parameters | {name: readings[:, index] for name, index in columns.items()}
+            names, definitions, conditions = self._conditions
+            known = self.values_from({name: readings[:, self.place[name]] for name in names}, definitions)
             with np.errstate(all="ignore"):
-                for name, tree in definitions.items():
-                    known[name] = evaluate(tree, known, {}, ARRAY_FUNCTIONS)
                 for index, condition in conditions.items():
                     hold[:, index] = is_met(condition, known)
         return hold
@@ -190,9 +289,9 @@ class Model:
         return np.array([balance.sigma for balance in self.balances], dtype=float)
 
     def correlation_matrix(self) -> Floats:
-        matrix, position = np.eye(len(self.variables)), {name: index for index, name in enumerate(self.names)}
+        matrix = np.eye(len(self.variables))
         for (first, second), value in self.correlations.items():
-            i, j = position[first], position[second]
+            i, j = self.place[first], self.place[second]
             matrix[i, j] = matrix[j, i] = value
         return matrix
 
@@ -227,7 +326,9 @@ class Model:
                 OverflowError: "a number in it is too large",
                 ZeroDivisionError: "it divides by zero",
             }
-            reason = cause.get(type(error), "it takes a root, power or logarithm that has no real value")
+            reason = cause.get(
+                type(error), "it takes a root, power, logarithm or steam property that has no real value"
+            )
             raise ModelError(f"{self.source}: {place}: {reason}. Check its numbers and parameters.") from None
         return results
 
@@ -248,16 +349,37 @@ class Model:
         return {name: np.float64(value) for name, value in self.parameters.items()}
 
     @cached_property
-    def _conditions(self) -> tuple[dict[str, int], dict[str, Expression], dict[int, Condition]]:
-        """The columns and definitions that the conditions use, and the conditions by balance."""
+    def _conditions(self) -> tuple[list[str], dict[str, Expression], dict[int, Condition]]:
+        """The variables and definitions that the conditions use, and the conditions by balance."""
         conditions = {index: balance.when for index, balance in enumerate(self.balances) if balance.when}
-        trees = [side for condition in conditions.values() for side in sides(condition)]
-        definitions = needed(trees, self.definitions)
-        used = {leaf.name for tree in (*trees, *definitions.values()) for leaf in leaves(tree)}
-        return {name: index for index, name in enumerate(self.names) if name in used}, definitions, conditions
+        return *self.inputs_of(side for condition in conditions.values() for side in sides(condition)), conditions
+
+    @cached_property
+    def _stand_ins(self) -> tuple[StandIn, ...]:
+        trees = [side for balance in self.balances for side in (balance.left, balance.right)]
+        trees += needed(trees, self.definitions).values()
+        return tuple(dict.fromkeys(node for tree in trees for node in nodes(tree) if isinstance(node, StandIn)))
+
+    def _sampling_of(self, route: Route) -> Sampling:
+        """That of the readings in its condition, if they agree. Otherwise it is its share of the interval."""
+        kinds = {self.variables[self.place[name]].sampling for name in self.inputs_of(sides(route.condition))[0]}
+        return kinds.pop() if kinds in ({"instant"}, {"held"}) else "mean"
+
+    def _while_known(self, balance: Balance, routes: set[str]) -> Balance:
+        """A blank meets no comparison, and any share of an interval meets this one."""
+        used = self.inputs_of((balance.left, balance.right))[0] if routes else []
+        parts: list[Condition] = [Comparison(Name(name), ">=", Number(0.0)) for name in used if name in routes]
+        return replace(balance, when=Junction("and", (*parts, *filter(None, [balance.when])))) if parts else balance
 
     @cached_property
     def _affine(self) -> list[Affine]:
         values = {name: Affine(0.0, {Name(name): 1.0}) for name in self.names}
         rates = {name: Affine(0.0, {Rate(name): 1.0}) for name in self.names}
         return [as_affine(residual) for residual in self.residuals(values, rates, AFFINE_FUNCTIONS)]
+
+
+def _plain(variable: Variable) -> Variable:
+    is_mean = variable.sampling in ("amount", "composite")
+    if not is_mean and variable.compensation is None:
+        return variable
+    return replace(variable, compensation=None, sampling="mean" if is_mean else variable.sampling)

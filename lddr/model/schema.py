@@ -1,7 +1,9 @@
 """The keys of a model file and the values that each may take."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from contextlib import suppress
+from datetime import date, datetime, time
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -42,6 +44,7 @@ class VariableEntry(StrictTable):
     nominal: float | None = None
     sampling: Sampling = "instant"
     accuracy: Annotated[list[Quantity], BeforeValidator(_listed)] = []
+    compensation: str | None = None
 
 
 class ParameterEntry(StrictTable):
@@ -73,6 +76,38 @@ class CorrelationEntry(StrictTable):
     value: Annotated[float, Field(gt=-1, lt=1)]
 
 
+class TicketsEntry(StrictTable):
+    amount: Annotated[str, Field(min_length=1)] = "amount"
+    unit: str = ""
+    where: str | None = None
+    sigma: Quantity | None = None
+    accuracy: Annotated[list[Quantity], BeforeValidator(_listed)] = []
+    timing: Quantity = 0.0
+    by: str = ""
+
+
+def _moment(value: Any) -> Any:
+    """A day stands for its first moment."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return datetime.fromisoformat(value)
+    elif isinstance(value, date):
+        return value if isinstance(value, datetime) else datetime.combine(value, time())
+    elif type(value) in (int, float):
+        return float(_number_or_text(value))
+    raise ValueError("should be a time such as 2025-06-18T06:00:00, or a number if the readings' times are numbers")
+
+
+Moment = Annotated[datetime | float | None, BeforeValidator(_moment)]
+
+
+class KnownEntry(StrictTable):
+    what: Literal["leak", "bias", "recalibrated", "out"]
+    where: str
+    start: Moment = Field(None, alias="from")
+    until: Moment = None
+
+
 def _text_alone(key: str) -> BeforeValidator:
     """An entry that has only its main key may be written without the braces."""
     return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
@@ -94,6 +129,9 @@ class ModelFile(StrictTable):
     correlations: list[CorrelationEntry] = []
     results: dict[str, Annotated[ResultEntry, _text_alone("expression")]] = {}
     tables: dict[str, TableEntry] = {}
+    lists: dict[str, list[int | str]] = {}  # written out before the rest is looked at
+    tickets: dict[str, TicketsEntry] = {}
+    known: list[KnownEntry] = []
 
 
 _TABLES: dict[str, type[StrictTable]] = {
@@ -103,12 +141,15 @@ _TABLES: dict[str, type[StrictTable]] = {
     "parameters": ParameterEntry,
     "results": ResultEntry,
     "tables": TableEntry,
+    "tickets": TicketsEntry,
+    "known": KnownEntry,
 }
 _SHAPES = {
     "variables": "should be a table, such as { sigma = 0.1 }.",
     "balances": 'should be an equation in quotes, such as "f1 = f2 + f3".',
     "results": 'should be an expression in quotes, such as "light / feed".',
     "tables": "should be a table of points, such as { x = [0, 1, 2], y = [0, 9, 22] }.",
+    "tickets": 'should be a table, such as { amount = "tonnes", unit = "t" }.',
 }
 
 
@@ -121,7 +162,8 @@ def describe(
         keys = [str(key) for key in problem["loc"]]
         reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "should") + "."
         if problem["type"] == "extra_forbidden":
-            allowed = (tables[keys[0]] if len(keys) > 1 else top).model_fields
+            fields = (tables[keys[0]] if len(keys) > 1 else top).model_fields
+            allowed = [field.alias or name for name, field in fields.items()]
             reason = f"unknown key.{nearest(keys[-1], allowed)} The keys here are {', '.join(allowed)}."
         elif problem["type"] == "missing":
             reason = "is missing. Add it."

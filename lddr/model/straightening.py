@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.model.affine import AFFINE_FUNCTIONS, Affine
-from lddr.model.condition import Comparison, with_comparisons
+from lddr.model.condition import with_comparisons
 from lddr.model.expression import (
+    Comparison,
     Expression,
     Lookup,
     Name,

@@ -13,8 +13,8 @@ from lddr.cli.summary import summary
 from lddr.diagnosis.model_wording import describe_finding, finding_advice
 from lddr.diagnosis.standing_errors import StandingErrors, stated_std
 from lddr.diagnosis.wording import describe
-from lddr.methods.delayed import Delayed
 from lddr.methods.engine import Engine, Output
+from lddr.methods.expanded import Expanded
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
 
@@ -78,7 +78,7 @@ def test_a_delayed_sensor_gets_what_was_learnt_of_its_stand_in():
     model = plant(dict.fromkeys("ab", 'accuracy = "1.96%"'), {"belt": "delay(a, 5) = b"})
     engine, std = Told(model.expanded), np.array([0.01, 0.007, 0.006, 0, 0, 0, 0])
     engine.errors = StandingErrors(np.arange(7.0), std, lambda columns: std[:, None] ** 2 * columns, np.ones(3))
-    errors = Delayed(model, engine).standing_errors()
+    errors = Expanded(model, engine).standing_errors()
     assert (errors.mean[[0, 1, 4]].tolist(), errors.std[:2].tolist()) == ([2, 1, 6], [0.006, 0.007])
     assert np.diag(errors.covariance_times(np.eye(5))) == pytest.approx(errors.std**2)
 

@@ -65,7 +65,7 @@ def linearised(record: Record, values: Mapping[str, float]) -> Record:
             variables.append(Variable(name, name, sigma=0.0, sampling=sampling))  # type: ignore[arg-type]
             columns.append(np.interp(record.times - time, record.times, slope)[:, None])
             stand_ins[delay] = Sum((stand_ins[delay],), (Product((Sum((delay.time,), (Number(time),)), Name(name))),))
-    return replace(record, model=model.without_delays(stand_ins, tuple(variables)), readings=np.hstack(columns))
+    return replace(record, model=model.with_stand_ins(stand_ins, tuple(variables)), readings=np.hstack(columns))
 
 
 def _slope(times: Floats, readings: Floats) -> Floats | None:

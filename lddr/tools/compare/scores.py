@@ -59,7 +59,7 @@ def coverage(errors: pd.DataFrame, std: pd.DataFrame) -> float:
 
 def imbalances(model: Model, times: Floats, values: Floats) -> pd.DataFrame:
     """Left side minus right, by interval and balance."""
-    table = imbalance.imbalances(model.expanded, times, with_delayed(model, times, values))
+    table = imbalance.imbalances(model.expanded, times, with_delayed(model, times, values, is_raw=False))
     return pd.DataFrame(table, columns=[balance.name for balance in model.balances])
 
 

@@ -1,4 +1,4 @@
-"""Run any method on a model with `delay()`, by giving it each delayed reading as one more sensor."""
+"""Run any method on `model.expanded`, in which each delayed reading, route and part of tickets is one more sensor."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,14 +9,13 @@ import numpy as np
 from lddr.arrays import Floats, State
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.standing_errors import StandingErrors
-from lddr.errors import CheckpointError
 from lddr.methods.engine import Engine, Output, Wrapper, prefixed, unprefixed
 from lddr.methods.handover import Handover, Learnt
 from lddr.model.plant import Model
-from lddr.signals.delay_line import delay_line
+from lddr.signals.delay_line import Expansion
 
 
-class Delayed(Wrapper):
+class Expanded(Wrapper):
     """`engine` works on `model.expanded`. A stand-in's fault is told under its sensor.
 
     A model finding keeps the stand-in's name, such as "delay(up, travel)", since that is the term to correct.
@@ -24,9 +23,13 @@ class Delayed(Wrapper):
 
     def __init__(self, model: Model, engine: Engine) -> None:
         super().__init__(model, engine)
-        self.sensor_of = {delay.text: delay.name for delay in model.delays}
+        added = engine.model.variables[len(model.names) :]
+        self.sensor_of = {variable.name: variable.delayed_from for variable in added if variable.delayed_from}
+        self.hidden = {variable.name for variable in added}
+        # By column of the expanded model, the variable whose sensor it shares. A route has none.
+        self.sensors = np.array([model.place.get(v.delayed_from or v.name, -1) for v in engine.model.variables])
         self.delay_of = {delay.text: time for delay, time in model.delays.items()}
-        self.line = delay_line(model)
+        self.line = Expansion(model)
         self._choose_tests()
 
     def process(self, times: Floats, readings: Floats) -> Output:
@@ -36,13 +39,11 @@ class Delayed(Wrapper):
         return self._run(self.engine.smooth, times, readings)
 
     def get_state(self) -> State:
-        return prefixed("engine", self.engine.get_state()) | {"history": self.line.history}
+        return prefixed("engine", self.engine.get_state()) | prefixed("line", self.line.get_state())
 
     def set_state(self, state: State) -> None:
-        if state["history"].shape[1:] != self.line.history.shape[1:]:
-            raise CheckpointError("its entry 'history' does not fit this model")
+        self.line.set_state(unprefixed("line", state))
         self.engine.set_state(unprefixed("engine", state))
-        self.line.history = np.array(state["history"], dtype=float)
         self._choose_tests()
 
     def learnt(self) -> Learnt:
@@ -51,7 +52,7 @@ class Delayed(Wrapper):
 
     def restart(self, handover: Handover) -> None:
         """A sensor's active faults go, in order, to itself and its stand-ins, as far as the balances use them."""
-        names, sensors = self.engine.model.names, [*range(len(self.model.names)), *self.line.columns]
+        names = self.engine.model.names
         faults: list[Fault] = []
         for fault in handover.faults:
             if fault.kind in ("bias", "stuck"):
@@ -62,13 +63,13 @@ class Delayed(Wrapper):
                 end = None if fault.end is None else fault.end + delay
                 fault = replace(fault, location=place, start=fault.start + delay, end=end)
             faults.append(fault)
-        variables = {name: values[sensors] for name, values in handover.learnt.variables.items()}
+        variables = {name: self._by_column(values) for name, values in handover.learnt.variables.items()}
         self.engine.restart(
             replace(
                 handover,
                 readings=self.line.process(handover.times, handover.readings),
-                estimates=handover.estimates[sensors],
-                std=handover.std[sensors],
+                estimates=self._by_column(handover.estimates),
+                std=self._by_column(handover.std),
                 faults=faults,
                 learnt=handover.learnt._replace(variables=variables),
             )
@@ -79,8 +80,8 @@ class Delayed(Wrapper):
         """A sensor's errors are its own or a stand-in's, whichever are better known."""
         errors, count, width = self.engine.standing_errors(), len(self.model.names), len(self.engine.model.names)
         kept = np.r_[:count, width : width + count, 2 * width : len(errors.mean)]
-        for stand_in, sensor in enumerate(self.line.columns, count):
-            for outer, inner in ((sensor, stand_in), (count + sensor, width + stand_in)):
+        for stand_in, sensor in enumerate(self.sensors[count:].tolist(), count):
+            for outer, inner in ((sensor, stand_in), (count + sensor, width + stand_in)) if sensor >= 0 else ():
                 if errors.std[inner] < errors.std[kept[outer]] or not errors.std[kept[outer]]:
                     kept[outer] = inner
 
@@ -92,10 +93,16 @@ class Delayed(Wrapper):
         return StandingErrors(errors.mean[kept], errors.std[kept], covariance_times, errors.noise[:count])
 
     def retire_sensor(self, variable: int) -> None:
-        self.engine.retire_sensor(variable)
-        for place in np.flatnonzero(np.equal(self.line.columns, variable)).tolist():
-            self.engine.retire_sensor(len(self.model.names) + place)
-            self.line.history[:, 1 + place] = np.nan
+        for column in np.flatnonzero(self.sensors == variable).tolist():
+            self.engine.retire_sensor(column)
+        self.line.delays.history[:, 1:][:, np.equal(self.line.delays.columns, variable)] = np.nan
+
+    def notes(self) -> list[str]:
+        return self.line.compensation.notes() + self.engine.notes()
+
+    def _by_column(self, values: Floats) -> Floats:
+        """From an array by the model's own variables."""
+        return np.insert(values, len(values), np.nan, axis=0)[self.sensors]
 
     def _run(self, run: Callable[[Floats, Floats], Output], times: Floats, readings: Floats) -> Output:
         output, count = run(times, self.line.process(times, readings)), len(self.model.names)
@@ -106,7 +113,7 @@ class Delayed(Wrapper):
 
     def _choose_tests(self) -> None:
         self._all_tests = tests = self.engine.test_columns
-        self._tests = [i for i, (_, place) in enumerate(tests) if place not in self.sensor_of]
+        self._tests = [i for i, (kind, place) in enumerate(tests) if kind != "measurement" or place not in self.hidden]
         self.test_columns = [tests[i] for i in self._tests]
 
     @cached_property
@@ -116,7 +123,8 @@ class Delayed(Wrapper):
         used = {term.name for balance in range(len(model.balances)) for term in model.terms(balance)}
         places: dict[str, list[int]] = {name: [] for name in self.model.names}
         for index, variable in enumerate(model.variables):
-            places[variable.delayed_from or variable.name] += [index] if variable.name in used else []
+            if variable.name in used and self.sensors[index] >= 0:
+                places[variable.delayed_from or variable.name].append(index)
         return {name: found or [index] for index, (name, found) in enumerate(places.items())}
 
     def _at_sensor(self, fault: Fault) -> Fault:
