@@ -68,7 +68,7 @@ def test_a_file_as_any_editor_saves_it(tmp_path, encoding, line_end):
         ('"a + b"', '"a / (A - 12.5)"', "definitions.both: it divides by zero"),
         ("fin - fout", "finn - fout", "balances.tank: 'finn' is not declared. Did you mean 'fin'"),
         ("d(h)", "d(A)", r"balances.tank: d\(\) takes a variable"),
-        ("A * d(h)", "d(A * h)", r"balances.tank: d\(\) takes one variable"),
+        ("A * d(h)", "d(A * d(h))", r"balances.tank: d\(\) cannot have d\(\)"),
         ("3600 * A", "3600 A", "balances.tank: expected an operator.*character 6"),
         ("= fin", "== fin", 'balances.tank: a balance needs exactly one "="'),
         ("3600", "sqrt(-1)", "balances.tank: .*no real value"),
