@@ -34,7 +34,7 @@ LAYERS = (
         "systems",
     ),
     *("signals", "dynamics", "diagnosis", "estimation", "methods", "io", "checkpoint"),
-    *("report", "api", "tools", "live", "cli"),
+    *("wording", "report", "api", "tools", "live", "cli"),
 )
 HEAVY = {"numpy", "pandas", "numba", "scipy", "pydantic", "casadi"}
 OPTIONAL = (

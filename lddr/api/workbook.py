@@ -27,6 +27,10 @@ def _spans(totals: Totalled, repeats: int) -> dict[str, pd.Index]:
     return {title: pd.Index(totals.spans[end]).repeat(repeats) for title, end in (("From", "start"), ("To", "end"))}
 
 
+def _coverage(totals: Totalled, repeats: int) -> dict[str, np.ndarray]:
+    return {"Period": np.where(totals.spans["covered"] < 1, "partial", "whole").repeat(repeats)}
+
+
 def _balances(totals: Totalled) -> pd.DataFrame:
     sheet = totals.balances.reset_index()
     columns = _spans(totals, len(totals.model.balances)) | {"Balance": sheet["balance"], "Unit": sheet["unit"]}
@@ -34,7 +38,7 @@ def _balances(totals: Totalled) -> pd.DataFrame:
         title = part.replace("_", " ").capitalize()
         columns["Raw imbalance" if part == "loss" else f"{title}, raw"] = sheet[f"{part}_raw"]
         columns |= {title: sheet[part], f"{title} ± (95%)": Z95 * sheet[f"{part}_std"]}
-    return pd.DataFrame(columns | {"Note": sheet["note"]})
+    return pd.DataFrame(columns | {"Note": sheet["note"]} | _coverage(totals, len(totals.model.balances)))
 
 
 def _totals(totals: Totalled) -> pd.DataFrame:
@@ -58,7 +62,7 @@ def _totals(totals: Totalled) -> pd.DataFrame:
         "Opening": flat(totals.opening),
         "Closing": flat(totals.closing),
     }
-    return pd.DataFrame(_spans(totals, len(names)) | columns)
+    return pd.DataFrame(_spans(totals, len(names)) | columns | _coverage(totals, len(names)))
 
 
 def _meters(meters: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from lddr.diagnosis.model_wording import describe_finding, finding_advice
 from lddr.diagnosis.quantities import counted, moment, percent
 from lddr.diagnosis.wording import describe, doubted_balances, grouped, recurrence
 from lddr.errors import listing
-from lddr.report.statement import REMARKS, SHEET_HEADER, result_lines, sheet_cells
+from lddr.report.statement import REMARKS, SHEET_HEADER, UNACCOUNTED, result_lines, sheet_lines
 from lddr.report.timeline import typed
 from lddr.tools.text import aligned
 
@@ -25,8 +25,10 @@ def balance_sheet(findings: Findings) -> list[str]:
     if not findings.statement:
         return []
     whole = findings.statement.whole
-    cells = sheet_cells(whole)
-    lines = aligned([[*SHEET_HEADER, ""], *cells[:MOST_FAULTS]]) if cells else []
+    cells = [[*line.cells, line.note] for line in sheet_lines(whole)]
+    columns = zip([*SHEET_HEADER, ""], *cells[:MOST_FAULTS], strict=True)
+    used = [column for column in columns if column[0] != UNACCOUNTED or any(column[1:])]
+    lines = aligned([list(row) for row in zip(*used, strict=True)]) if cells else []
     more = [f"And {counted(len(cells) - MOST_FAULTS, 'more balance')}."] * (len(cells) > MOST_FAULTS)
     remarks = [f"{note.capitalize()}: {text}." for note, text in REMARKS.items() if any(note in row for row in cells)]
     return ["", "Balance sheet of the whole record, with 95% margins:", *lines, *more, *remarks, *result_lines(whole)]

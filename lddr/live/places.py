@@ -151,7 +151,8 @@ class Places:
             "--timestamps server needs --from opc.tcp://HOST.": given.timestamps == "server" and not self.reads_opcua,
             "--events, --commands and --out-of-service need a MODEL.": with_model and not given.model,
             "--totals needs a MODEL.": given.totals and not given.model,
-            "--period and --period-start need --totals OUT.": (given.period or given.period_start) and not given.totals,
+            "--period and --period-start need --totals OUT.": (given.period or given.period_start)
+            and not (given.totals or given.serve),
             "Totals need a place of their own, not standard output with the other lines.": given.totals == "-"
             and "-" in (given.output, given.events),
             "--tag is for a stream with no model. A model names its own tags.": given.tags and given.model,

@@ -10,6 +10,7 @@ from lddr.errors import CheckpointError, DataError, ModelError, listing
 from lddr.live import events
 from lddr.live.carry_over import carried_over
 from lddr.live.health.monitor import Monitor
+from lddr.live.health.today import OpenPeriod
 from lddr.live.orders import Order
 from lddr.live.places import Places
 from lddr.live.rows.intake import Intake
@@ -72,8 +73,12 @@ def _assemble(settings: Settings, tally: Tally, cleanup: ExitStack) -> Stream:
     totals = None
     if settings.totals and isinstance(worker, Reconciling):
         totals = LiveTotals(worker, settings.period or "D", settings.period_start)
-        if saved and not totals.set_state(saved.worker.arrays):
-            tally.tell("Warning: the model or the period has changed, so the totals begin again with the next row.")
+    if monitor and settings.serve is not None and isinstance(worker, Reconciling):
+        worker.keep_recent_rows()
+        monitor.open_period = OpenPeriod.of(worker, settings, totals)
+        totals = monitor.open_period.totals if monitor.open_period else totals
+    if totals and saved and not totals.set_state(saved.worker.arrays):
+        tally.tell("Warning: the model or the period has changed, so the totals begin again with the next row.")
     orders = cleanup.enter_context(closing(places.orders(identity, state.get("commands"))))
     sinks = places.sinks(identity)
     event_columns = state.get("event_columns", events.FIRST_COLUMNS) if state else events.COLUMNS
@@ -94,8 +99,6 @@ def _assemble(settings: Settings, tally: Tally, cleanup: ExitStack) -> Stream:
     stream = Stream(source, intake, worker, sinks, tally, store, orders, identity)
     stream.event_columns, stream.places = event_columns, places.servers
     stream.monitor = monitor
-    if settings.serve and isinstance(worker, Reconciling):
-        worker.keep_recent_rows()
     stream.has_listened, stream.totals = source.is_resumed, totals
     stream.first_news = ended
     return stream
@@ -105,10 +108,12 @@ def _monitor(settings: Settings, places: Places, sensors: Sensors, identity: str
     """It comes first, so that a stream answers while it starts, and its last status follows its last row."""
     monitor = Monitor()
     if settings.serve is not None:
-        from lddr.live.health.server import HealthServer  # the report's parts are slow to load
+        from lddr.live.health.page import LivePage  # the report's parts are slow to load
+        from lddr.live.health.server import HealthServer
 
         title = (sensors.model.name or Path(sensors.model.source).stem) if sensors.model else "lddr"
-        cleanup.enter_context(closing(HealthServer(settings.serve, monitor, f"{title}: live", places.tally)))
+        page = LivePage(sensors.model, title, str(places.commands) if places.commands else settings.commands)
+        cleanup.enter_context(closing(HealthServer(settings.serve, monitor, page, places.tally)))
     if topic := places.status_topic(identity, monitor):
         cleanup.push(lambda failure, *_: topic.close("failed" if failure else "stopped"))
     return monitor if topic or settings.serve else None

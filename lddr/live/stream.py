@@ -197,16 +197,16 @@ class Stream:
                 self._add_totals(self.totals.add(numbers), self.totals.columns)
 
     def _add_totals(self, lines: Iterable[Line], columns: list[str]) -> None:
-        sink = self.sinks["totals"]
         for label, numbers in lines:
-            sink.add(sink.spelling.row(columns, label, numbers), columns)
+            if sink := self.sinks.get("totals"):  # else only the live page wants them
+                sink.add(sink.spelling.row(columns, label, numbers), columns)
 
     def _begin(self) -> None:
         """The first row settles the columns, and shows that older files may be replaced."""
         self._columns = ["time", *self.worker.columns()]
         if sink := self.sinks.get("events"):
             sink.add(b"", self.event_columns)
-        if self.totals:
+        if self.totals and "totals" in self.sinks:
             self.sinks["totals"].add(b"", self.totals.columns)
 
     def _obey(self, line: bytes) -> None:

@@ -6,13 +6,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from lddr.api.pipeline import Pipeline
-from lddr.api.result import Result
 from lddr.arrays import Floats
 from lddr.checkpoint.file import Checkpoint
 from lddr.diagnosis.fault import Fault
 from lddr.errors import CheckpointError, OptionError
 from lddr.live.events import Event, FaultWatch, FindingWatch, service_event
-from lddr.live.health.window import Window
+from lddr.live.health.window import Recent, Window
 from lddr.live.orders import Order
 from lddr.live.rows.sensors import Sensors
 from lddr.model.plant import Model
@@ -36,7 +35,7 @@ class Worker(Protocol):
 
     def faults(self) -> list[Fault]: ...
 
-    def recent(self) -> Callable[[], Result] | None:
+    def recent(self) -> Callable[[], Recent] | None:
         """Makes the result of the latest rows as they are now, later and on any thread. None if none are kept."""
 
     def checkpoint(self) -> Checkpoint: ...
@@ -110,10 +109,10 @@ class Reconciling:
         return self.pipeline.faults()
 
     def keep_recent_rows(self) -> None:
-        self._recent = Window(self.sensors.width)
+        self._recent = Window(self.pipeline)
 
-    def recent(self) -> Callable[[], Result] | None:
-        return self._recent.result(self.pipeline) if self._recent else None
+    def recent(self) -> Callable[[], Recent] | None:
+        return self._recent.picture() if self._recent else None
 
     def checkpoint(self) -> Checkpoint:
         header, arrays = self.pipeline.checkpoint()

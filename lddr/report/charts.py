@@ -7,12 +7,11 @@ import numpy as np
 
 from lddr.diagnosis.quantities import number, percent, unit_of, with_margin
 from lddr.diagnosis.wording import sensor
-from lddr.report.digest import BOUNDLESS, Digest
+from lddr.report.digest import BOUNDLESS, Digest, Value
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, table, tag
 from lddr.report.shell import chart, long_list
-from lddr.report.statement import amount
-from lddr.report.traces import Spec, limit_figure, trend_figure
+from lddr.report.traces import Spec, limit_figure, trend_figure, with_overview
 
 _TESTS = {
     "global": ("Whole plant", "How far all the readings are from the balances, as one χ²."),
@@ -26,23 +25,24 @@ _TEST_HEIGHT, _VARIABLE_HEIGHT = 150, 190
 _KEY = (("reading", "Reading"), ("estimate", "Estimate"), ("band", "95% band"), ("off", "Off the scale"))
 
 
-def variables_section(digest: Digest, marks: Marks) -> Content:
-    order = marks.variables_by_urgency()
+def variables_section(digest: Digest, marks: Marks, with_latest: bool = False) -> Content:
+    """The results, then the variables. But those at which a fault points come before all."""
+    model = digest.model
+    order = [*range(len(model.names), len(model.outputs)), *marks.variables_by_urgency()]
+    order.sort(key=lambda index: marks.get(Place("variable", model.outputs[index])) is None)
     if digest.rows == 1:
         header = ["Variable", "Unit", "Reading", "Estimate (95%)", "Correction"]
-        units = digest.model.result_units
-        rows: list[Sequence[Content]] = [(n, units.get(n, ""), "–", amount(*x), "–") for n, x in digest.results.items()]
-        rows += [_value_row(index, digest, marks) for index in order]
-        return long_list(table(header, rows, 2), len(rows), 40, "variables")
+        return long_list(table(header, (_value_row(i, digest, marks) for i in order), 2), len(order), 40, "variables")
     width = digest.trends.rows_a_bucket
+    figures = [_variable_figure(index, digest, marks, with_latest) for index in order]
     notes = (
         "Faults are shaded." if digest.faults else "",
         "Drag to zoom, and double-click to go back.",
         f"The highest and lowest of every {width:,} rows are drawn, so no spike is lost." if width > 2 else "",
+        "Where that would fill a chart, it shows the mean and a grey range until you zoom in." if width > 1 else "",
         digest.timeline.note(),
     )
     key = (tag("span", text, class_=f"key {kind}") for kind, text in _KEY)
-    figures = (_variable_figure(index, digest, marks) for index in order)
     gallery = long_list(tag("div", figures, class_="gallery"), len(order), 16, "variables")
     return tag("p", " ".join(filter(None, notes)), class_="note"), tag("p", key, class_="note"), gallery
 
@@ -61,43 +61,58 @@ def tests_section(digest: Digest, marks: Marks) -> Content:
     return tag("p", note, class_="note") if note else None, parts
 
 
-def _variable_figure(index: int, digest: Digest, marks: Marks) -> Html:
-    name = digest.model.names[index]
+def _variable_figure(index: int, digest: Digest, marks: Marks, with_latest: bool) -> Html:
+    model, name = digest.model, digest.model.outputs[index]
     caption = tag("figcaption", variable_caption(index, digest), marks.badge(Place("variable", name)))
-    if digest.sensors.read[index] or digest.sensors.estimated[index]:
+    if name in model.results or digest.sensors.read[index] or digest.sensors.estimated[index]:
         body = chart(trend_chart(index, digest, marks, _VARIABLE_HEIGHT))
     else:
         body = tag("p", "No readings, and the balances do not determine it.", class_="empty")
-    return tag("figure", caption, body, id=f"variable-{index}", data_search=sensor(name, digest.model))
+    latest = _latest(digest.latest[name]) if with_latest else None
+    return tag("figure", caption, latest, body, id=f"variable-{index}", data_search=sensor(name, model))
+
+
+def _latest(value: Value) -> Html:
+    reading = f" · reads {number(value.reading, 5)}" if math.isfinite(value.reading) else ""
+    return tag("p", "Now ", tag("b", estimate_text(value)), reading, class_="latest")
+
+
+def estimate_text(value: Value) -> str:
+    if not math.isfinite(value.estimate):
+        return "not determined"
+    return "0" if value.shown == 0 == value.reading else with_margin(value.shown, value.std)
 
 
 def variable_caption(index: int, digest: Digest) -> Content:
-    variable = digest.model.variables[index]
-    own_tag = "" if variable.tag == variable.name else variable.tag
-    about = (own_tag, unit_of(variable, digest.model), "" if variable.measured else "not measured")
-    return tag("b", variable.name), tag("small", " · ".join(filter(None, about)))
+    model, name = digest.model, digest.model.outputs[index]
+    if name in model.results:
+        about = [_unit(index, digest), "a result"]
+    else:
+        variable = model.variables[index]
+        about = [variable.tag * (variable.tag != name), _unit(index, digest), "not measured" * (not variable.measured)]
+    return tag("b", name), tag("small", " · ".join(filter(None, about)))
 
 
 def trend_chart(index: int, digest: Digest, marks: Marks, height: int) -> Spec:
-    events = marks.events.get(Place("variable", digest.model.names[index]), [])
-    return trend_figure(digest.trends[index], digest.timeline, events, height)
+    trend, events = digest.trends[index], marks.events.get(Place("variable", digest.model.outputs[index]), [])
+    return with_overview(trend_figure(trend, digest.timeline, events, height), trend, digest.timeline)
+
+
+def _unit(index: int, digest: Digest) -> str:
+    model, name = digest.model, digest.model.outputs[index]
+    return model.result_units.get(name, "") if name in model.results else unit_of(model.variables[index], model)
 
 
 def _value_row(index: int, digest: Digest, marks: Marks) -> Sequence[Content]:
-    variable, (reading, estimate, std) = digest.model.variables[index], digest.latest[index]
-    name = tag(
-        "span",
-        sensor(variable.name, digest.model),
-        " ",
-        marks.badge(Place("variable", variable.name)),
-        id=f"variable-{index}",
-    )
+    name = digest.model.outputs[index]
+    value, badge = digest.latest[name], marks.badge(Place("variable", name))
+    correction = value.shown - value.reading
     return (
-        name,
-        unit_of(variable, digest.model),
-        number(reading, 6) if math.isfinite(reading) else "–",
-        with_margin(estimate, std) if math.isfinite(estimate) else "not determined",
-        number(estimate - reading, 2) if math.isfinite(estimate - reading) else "–",
+        tag("span", sensor(name, digest.model), " ", badge, id=f"variable-{index}"),
+        _unit(index, digest),
+        number(value.reading, 6) if math.isfinite(value.reading) else "–",
+        estimate_text(value),
+        number(correction, 2) if math.isfinite(correction) else "–",
     )
 
 

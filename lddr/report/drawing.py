@@ -1,5 +1,6 @@
 """Boxes and the lines between them, laid out to suit the page and written as SVG."""
 
+from collections import Counter
 from itertools import pairwise, permutations
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ _LETTER, _LINE, _PADDING = 7.4, 16, 5
 _SMALL = 0.85  # the width of small print's letters
 _GAPS = (20, 64)  # the least and the most room between layers
 _LONGEST_LABEL = 24
+_BRANCHES_OF_A_BAR = 2  # streams in, or streams out, from which a unit is drawn as a bar
 
 _ARROW = tag("marker", tag("path", d="M-8-4L0 0L-8 4z"), id="arrow", orient="auto", markerUnits="userSpaceOnUse")
 DEFINITIONS = tag("svg", _ARROW, class_="definitions")  # once a page
@@ -38,13 +40,14 @@ class Shape(NamedTuple):
             + sum(shape.size[1] + _PADDING for shape in self.inner)
             + 2 * _PADDING
         )
-        return (max(width + 22, 68), height + 8) if "unit" in self.classes else (max(width + 16, 36), height - 2)
+        return (max(width + 22, 44), height + 8) if "unit" in self.classes else (max(width + 16, 36), height - 2)
 
 
 class Link(NamedTuple):
     source: Place
     target: Place
     directed: bool
+    route: str = ""  # the on() that opens it
 
 
 def draw(shapes: dict[Place, Shape], links: list[Link]) -> Html:
@@ -53,16 +56,20 @@ def draw(shapes: dict[Place, Shape], links: list[Link]) -> Html:
     sizes = {place: shape.size for place, shape in shapes.items()}
     thickness = {layers[place]: sizes[place][0] for place in sorted(sizes, key=sizes.__getitem__)}
     gap = (_PAGE_WIDTH - sum(thickness.values())) / len(thickness)
-    layout, upright = lay_out(layers, sizes, edges, min(max(gap, _GAPS[0]), _GAPS[1])), False
+    ends = Counter(end for link in links if link.directed for end in enumerate(link[:2]))
+    busy = {place for (_, place), count in ends.items() if count >= _BRANCHES_OF_A_BAR}
+    bars = [place for place in shapes if place.kind == "balance" and place in busy]
+    loose = {number for number, link in enumerate(links) if not link.directed}
+    layout, upright = lay_out(layers, sizes, edges, min(max(gap, _GAPS[0]), _GAPS[1]), bars, loose), False
     if layout.size[0] > 1.15 * _PAGE_WIDTH:
-        turned = lay_out(layers, {place: size[::-1] for place, size in sizes.items()}, edges, 1.3 * _GAPS[0])
+        turned = lay_out(layers, {p: size[::-1] for p, size in sizes.items()}, edges, 1.3 * _GAPS[0], bars, loose)
         if turned.size[1] < layout.size[0]:
             layout, upright = turned, True
-    paths = (
-        tag("path", d=_path(route, upright), class_="flow" if link.directed else "coupling")
-        for link, route in zip(links, layout.routes, strict=True)
+    paths = (_line(link, _path(route, upright)) for link, route in zip(links, layout.routes, strict=True))
+    boxes = (
+        _box(shape, *_xy(layout.centres[place], upright), _xy(layout.sizes[place], upright))
+        for place, shape in shapes.items()
     )
-    boxes = (_box(shape, *_xy(layout.centres[place], upright)) for place, shape in shapes.items())
     width, height = (round(extent) + 8 for extent in _xy(layout.size, upright))
     style = f"max-width:{width * 1.1:.0f}px;min-width:{width * 0.85:.0f}px"
     return tag("svg", paths, boxes, viewBox=f"-4 -4 {width} {height}", style=style, aria_label="Diagram of the plant")
@@ -91,6 +98,11 @@ def _xy(point: Point, upright: bool) -> Point:
     return point[::-1] if upright else point
 
 
+def _line(link: Link, path: str) -> Html:
+    kind = ("flow routed" if link.route else "flow") if link.directed else "coupling"
+    return tag("path", tag("title", link.route) if link.route else None, d=path, class_=kind)
+
+
 def _path(route: list[Point], upright: bool) -> str:
     def written(*points: Point) -> str:
         return " ".join(f"{value:.0f}" for point in points for value in _xy(point, upright))
@@ -103,10 +115,11 @@ def _path(route: list[Point], upright: bool) -> str:
     return path
 
 
-def _box(shape: Shape, x: float, y: float) -> Html:
-    (width, height), is_unit = shape.size, "unit" in shape.classes
-    top = y - height / 2
-    outline = tag("rect", x=round(x - width / 2), y=round(top), width=round(width), height=round(height))
+def _box(shape: Shape, x: float, y: float, size: Point) -> Html:
+    """A bar is larger than its text, which stands in its middle."""
+    (width, height), is_unit = size, "unit" in shape.classes
+    outline = tag("rect", x=round(x - width / 2), y=round(y - height / 2), width=round(width), height=round(height))
+    top = y - shape.size[1] / 2
     top += _PADDING + (4 if is_unit else -1)
     texts = [_text(line, x, top + _LINE * row, "remark" if row else None) for row, line in enumerate(shape.lines)]
     top += _LINE * len(shape.lines)
@@ -125,7 +138,7 @@ def _box(shape: Shape, x: float, y: float) -> Html:
     if shape.footer:
         parts.append(tag("a", _text(shape.footer[0], x, top, "onward"), href=shape.footer[1]))
     for inner in shape.inner:
-        parts.append(_box(inner, x, top + _PADDING + inner.size[1] / 2))
+        parts.append(_box(inner, x, top + _PADDING + inner.size[1] / 2, inner.size))
         top += _PADDING + inner.size[1]
     return tag("g", parts)
 

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from lddr.arrays import Floats
+from lddr.diagnosis import wording
 from lddr.diagnosis.fault import Fault
-from lddr.diagnosis.quantities import unit_of
+from lddr.diagnosis.quantities import amount_scale, unit_of
 from lddr.report.charts import limit_chart, trend_chart, variable_caption
 from lddr.report.digest import Digest
 from lddr.report.marks import Marks, Place
 from lddr.report.markup import Html, tag
 from lddr.report.shell import chart, plain
-from lddr.report.timeline import positions
+from lddr.report.timeline import Timeline, positions
 from lddr.report.traces import BLUE, GREY, RED, Spec, house_style, line_figure
 
 _HEIGHT = 140
@@ -40,6 +41,37 @@ def evidence(fault: Fault, digest: Digest, marks: Marks) -> Html | None:
     if "range" in (axis := found[1]["layout"]["xaxis"]):  # it is one of time
         axis["range"] = digest.timeline.around(fault.start, fault.end)
     return tag("figure", tag("figcaption", caption), chart(found[1]))
+
+
+def course_chart(fault: Fault, told: pd.Series, digest: Digest, marks: Marks) -> Html | None:
+    """A fault's amount from its start, through what was `told` of it on the way, to what is told now."""
+    model, place = digest.model, marks.place(fault.kind, fault.location)
+    now, unit = digest.timeline.last if fault.end is None else fault.end, amount_scale(fault, model).unit
+    if not (unit and wording.amount(fault, model) and fault.start < now):
+        return _plain_chart(fault, place, digest, marks)
+    timeline, span = Timeline(fault.start, now, model.time_unit), _span(fault, digest)
+    times = positions(told.index) if len(told) else np.empty(0)
+    inside = (span[0] < times) & (times < span[1])
+    times, amounts = np.r_[times[inside], span[1]], np.r_[told.to_numpy(float)[inside], fault.amount]
+    figure = line_figure((times, amounts), "Amount", timeline, [], _HEIGHT)
+    figure["data"].append(_STATED | {"x": timeline.x(np.r_[span[0], times[0]]), "y": np.r_[0, amounts[0]]})
+    caption = f"{unit} since it began; dashed before it was followed here"
+    return tag("figure", tag("figcaption", tag("b", place.name), tag("small", caption)), chart(figure))
+
+
+def _plain_chart(fault: Fault, place: Place, digest: Digest, marks: Marks) -> Html | None:
+    """A sensor's readings, or a balance's test."""
+    nodal = ("nodal", place.name)
+    if digest.rows > 1 and place.kind == "variable" and place.name in digest.model.names:
+        index = digest.model.names.index(place.name)
+        caption, figure = variable_caption(index, digest), trend_chart(index, digest, marks, _HEIGHT)
+    elif digest.rows > 1 and nodal in digest.columns and digest.limits.made[column := digest.columns.index(nodal)]:
+        caption = tag("b", place.name), tag("small", "balance test and its limit")
+        figure = limit_chart(column, digest, marks, _HEIGHT)
+    else:
+        return None
+    figure["layout"]["xaxis"]["range"] = digest.timeline.around(fault.start, fault.end)
+    return tag("figure", tag("figcaption", caption), chart(figure))
 
 
 def _over_time(fault: Fault, place: Place, digest: Digest, marks: Marks) -> tuple[str, Spec] | None:

@@ -1,6 +1,6 @@
 """The top of the report: whether the model is sound, what is wrong, and what to do about it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import compress
 
 from lddr.diagnosis import wording
@@ -9,8 +9,7 @@ from lddr.diagnosis.model_wording import describe_finding, finding_advice, verdi
 from lddr.diagnosis.quantities import counted, duration, moment, percent, seconds_between
 from lddr.errors import listing
 from lddr.report.digest import Digest
-from lddr.report.evidence import evidence
-from lddr.report.marks import Mark, Marks
+from lddr.report.marks import Mark
 from lddr.report.markup import Content, Html, bullets, tag
 from lddr.report.reconciled import Statement
 from lddr.report.shell import long_list
@@ -56,9 +55,18 @@ def soundness(digest: Digest, statement: Statement | None) -> Content:
     return line, long_list(cards, len(found), _CARDS_AT_FIRST, "balances")
 
 
-def findings(digest: Digest, marks: Marks, notes: list[str]) -> Content:
+def findings(
+    digest: Digest,
+    notes: list[str],
+    picture: Callable[[Fault], Content],
+    footer: Callable[[Fault], Content] = lambda fault: None,
+) -> Content:
+    """Each fault's card has its `picture` beside it, and its `footer` beneath."""
     groups, (tone, point, rest) = wording.grouped(digest.faults, digest.model, digest.timeline.last), _verdict(digest)
-    cards = (_card(events, digest, marks, number < _MOST_CHARTS) for number, events in enumerate(groups))
+    cards = (
+        _card(events, digest, picture(events[0]) if number < _MOST_CHARTS else None, footer(events[0]))
+        for number, events in enumerate(groups)
+    )
     caveats = [*_caveats(digest), *digest.warnings, *notes]
     return (
         tag("p", tag("b", point), " ", rest, class_=f"verdict {tone}"),
@@ -107,7 +115,7 @@ def _caveats(digest: Digest) -> Iterator[str]:
         yield f"No readings came from {listing(silent)}."
 
 
-def _card(events: list[Fault], digest: Digest, marks: Marks, with_chart: bool) -> Html:
+def _card(events: list[Fault], digest: Digest, picture: Content, footer: Content) -> Html:
     fault, model, now = events[0], digest.model, digest.timeline.last
     headline = wording.headline(fault, model)
     story = wording.describe(fault, model, now).removeprefix(f"{headline}: ")
@@ -122,10 +130,11 @@ def _card(events: list[Fault], digest: Digest, marks: Marks, with_chart: bool) -
         tag("p", story[0].upper() + story[1:], class_="story"),
         tag("p", tag("b", "What to do: "), wording.advice(fault, model)),
         tag("p", " ".join(facts), class_="note") if facts else None,
+        tag("p", footer, class_="note") if footer else None,
         _other_events(events[1:], digest),
     )
-    picture = evidence(fault, digest, marks) if with_chart else None
-    return tag("article", tag("div", text), picture, class_=mark.tone, data_search=f"{headline} {story}")
+    anchor = f"fault-{fault.id}" if fault.id else None
+    return tag("article", tag("div", text), picture, id=anchor, class_=mark.tone, data_search=f"{headline} {story}")
 
 
 def _other_events(events: list[Fault], digest: Digest) -> Content:

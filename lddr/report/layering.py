@@ -3,8 +3,8 @@
 Positions are told along the flow and across it, so that one layout serves either way up.
 """
 
-from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from itertools import combinations, pairwise
 from typing import NamedTuple, TypeVar
 
@@ -15,64 +15,87 @@ Point = tuple[float, float]  # along, across
 
 _GAP_ACROSS = 14
 _SWEEPS = 12
+_PORT_GAP = 12
+_TURN = 8  # half the width of a line's U-turn
 
 
 class Layout(NamedTuple):
     centres: dict[Hashable, Point]
     routes: list[list[Point]]  # by edge, from its first node to its second; each point is passed along the flow
     size: Point
+    sizes: Mapping[Hashable, Point]  # by node, with the bars stretched
 
 
 def assign_layers(nodes: Sequence[Node], edges: Sequence[tuple[Node, Node]]) -> dict[Node, int]:
-    """Layers such that edges run forwards, but for one in each cycle. No edge stays within a layer."""
-    after: dict[Node, list[Node]] = {node: [] for node in nodes}
-    for source, target in edges:
-        after[source].append(target)
-    finished: list[Node] = []
-    seen: set[Node] = set()
-
-    def visit(node: Node) -> None:
-        if node not in seen:
-            seen.add(node)
-            for target in after[node]:
-                visit(target)
-            finished.append(node)
-
-    targets = {target for _, target in edges}
-    for node in sorted(nodes, key=targets.__contains__):
-        visit(node)
-    order = finished[::-1]
+    """Layers such that edges run forwards, but for as few as can be. No edge stays within a layer."""
+    order = _with_fewest_returns(nodes, edges)
     forward = [sorted(edge, key=order.index) for edge in edges]
     layers: dict[Node, int] = {}
     for node in order:
         layers[node] = max((layers[source] + 1 for source, target in forward if target == node), default=0)
-    for node in finished:  # a node that mostly feeds others moves up to them
+    for node in order[::-1]:  # a node that mostly feeds others moves up to them
         ahead = [layers[target] for source, target in forward if source == node]
         if len(ahead) > sum(target == node for _, target in forward):
             layers[node] = min(ahead) - 1
     return layers
 
 
+def _with_fewest_returns(nodes: Sequence[Node], edges: Sequence[tuple[Node, Node]]) -> list[Node]:
+    """The order that the fewest edges run against, by dynamic programming over subsets. A sheet has few units."""
+    place = {node: index for index, node in enumerate(nodes)}
+    targets: list[Counter[int]] = [Counter() for _ in nodes]
+    for source, target in edges:
+        targets[place[source]][place[target]] += 1
+    best: list[tuple[int, tuple[int, ...]]] = [(0, ())]  # by subset: its returns, and its order
+    for subset in range(1, 2 ** len(nodes)):
+        options = []
+        for last in (index for index in place.values() if subset >> index & 1):
+            returns, order = best[subset ^ 1 << last]
+            returns += sum(count for target, count in targets[last].items() if subset >> target & 1)
+            options.append((returns, (*order, last)))
+        best.append(min(options))
+    return [nodes[index] for index in best[-1][1]]
+
+
 def lay_out(
-    layers: Mapping[Node, int], sizes: Mapping[Node, Point], edges: Sequence[tuple[Node, Node]], gap: float
+    layers: Mapping[Node, int],
+    sizes: Mapping[Node, Point],
+    edges: Sequence[tuple[Node, Node]],
+    gap: float,
+    bars: Collection[Node] = (),
+    undirected: Collection[int] = (),
 ) -> Layout:
-    """`gap` is the room between layers."""
+    """`gap` is the room between layers.
+
+    Each of `bars` is as long as its neighbours need. Edges enter it from the layer before and leave it for the next,
+    and turn round there if they must. The `undirected` edges, by their numbers, may meet it on either side.
+    """
     layer_of: dict[Hashable, int] = {node: layer for node, layer in layers.items()}  # noqa: C416 (widens the keys)
+    size: dict[Hashable, Point] = defaultdict(lambda: (0.0, 0.0), sizes.items())
     chains: list[list[Hashable]] = []
+    turns: set[Hashable] = set()
     for number, (source, target) in enumerate(edges):
-        step = 1 if layers[target] > layers[source] else -1
-        waypoints = {(number, layer): layer for layer in range(layers[source] + step, layers[target], step)}
+        first, last = layers[source], layers[target]
+        step = 1 if last > first else -1
+        leaves, enters = (step < 0 and number not in undirected and end in bars for end in (source, target))
+        passed = [first + 1, first] * leaves + [*range(first + step, last, step)] + [last, last - 1] * enters
+        waypoints = {(number, layer): layer for layer in passed}
+        turns |= {(number, layer) for layer in [first + 1] * leaves + [last - 1] * enters}
         layer_of.update(waypoints.items())
         chains.append([source, *waypoints, target])
+    size |= dict.fromkeys(turns, (2.0 * _TURN, 2.0 * _TURN))
     near: dict[Hashable, list[Hashable]] = {node: [] for node in layer_of}
     for one, other in (pair for chain in chains for pair in pairwise(chain)):
         near[one].append(other)
         near[other].append(one)
 
-    size: dict[Hashable, Point] = defaultdict(lambda: (0.0, 0.0), sizes.items())
+    for bar in bars:
+        sides = ({n for n in near[bar] if layer_of[n] == layer_of[bar] + side} for side in (-1, 1))
+        length = max(sum(size[node][1] + _GAP_ACROSS for node in side) for side in sides) - _GAP_ACROSS
+        size[bar] = size[bar][0], max(size[bar][1], length)
     rows = _untangled(layer_of, near)
     across = _placed(rows, near, size)
-    _straighten(chains, rows, size, across)
+    _straighten([chain for chain in chains if turns.isdisjoint(chain)], rows, size, across)
     top = min(across[node] - size[node][1] / 2 for node in across)
     across = {node: at - top for node, at in across.items()}
     centres, thickness, along = dict[Hashable, Point](), dict[Hashable, float](), 0.0
@@ -86,13 +109,26 @@ def lay_out(
         """From a node's side to the edge of its layer. Edges on one side are spread out in their order."""
         centre, side = centres[node], np.sign(layer_of[towards] - layer_of[node])
         fellows = sorted({n for n in near[node] if layer_of[n] == layer_of[towards]}, key=across.__getitem__)
-        port = centre[1] + min(12, 0.8 * size[node][1] / len(fellows)) * (
-            fellows.index(towards) - (len(fellows) - 1) / 2
-        )
+        if node in turns:
+            edge = centre[0] + side * thickness[node] / 2
+            port = centre[1] + _TURN * (2 * fellows.index(towards) - 1)
+            return [(edge - side * _TURN, port), (edge, port)]
+        if node in bars:
+            port = _ports([across[n] for n in fellows], centre[1], size[node][1])[fellows.index(towards)]
+        else:
+            spacing = min(_PORT_GAP, 0.8 * size[node][1] / len(fellows))
+            port = centre[1] + spacing * (fellows.index(towards) - (len(fellows) - 1) / 2)
         return [(centre[0] + side * extent / 2, port) for extent in (size[node][0], thickness[node])]
 
     routes = [[p for a, b in pairwise(chain) for p in passage(a, b) + passage(b, a)[::-1]] for chain in chains]
-    return Layout(centres, routes, (along - gap, max(across[node] + size[node][1] / 2 for node in across)))
+    return Layout(centres, routes, (along - gap, max(across[node] + size[node][1] / 2 for node in across)), size)
+
+
+def _ports(wanted: list[float], middle: float, length: float) -> list[float]:
+    """Where edges meet a bar: each opposite its other end, as far as the bar reaches and its fellows leave room."""
+    count, spacing = len(wanted), min(_PORT_GAP, length / (len(wanted) + 1))
+    low, high = middle - length / 2, middle + length / 2
+    return [min(max(at, low + spacing * (1 + i)), high - spacing * (count - i)) for i, at in enumerate(wanted)]
 
 
 def _untangled(layer_of: dict[Hashable, int], near: dict[Hashable, list[Hashable]]) -> list[list[Hashable]]:

@@ -7,7 +7,7 @@ from lddr.diagnosis.fault import Fault
 from lddr.model.plant import Model
 from lddr.report.markup import Html, tag
 
-TONES = ("fault", "suspect", "past", "quiet", "good")  # the page's colours, most urgent first
+TONES = ("fault", "suspect", "idle", "past", "quiet", "good")  # the page's colours, most urgent first
 
 
 class Place(NamedTuple):
@@ -24,7 +24,7 @@ class Mark(NamedTuple):
 
 
 class Marks:
-    def __init__(self, faults: Iterable[Fault], model: Model) -> None:
+    def __init__(self, faults: Iterable[Fault], model: Model, out_of_service: Iterable[str] = ()) -> None:
         self._model, self._balances = model, {balance.name: index for index, balance in enumerate(model.balances)}
         self.events: dict[Place, list[tuple[Fault, Mark]]] = {}
         for fault in faults:
@@ -39,6 +39,12 @@ class Marks:
             place: min((mark for _, mark in events), key=lambda mark: (TONES.index(mark.tone), "?" in mark.text))
             for place, events in self.events.items()
         }
+        self._worst |= {Place("variable", name): Mark("idle", "Out of service") for name in out_of_service}
+
+    @property
+    def places(self) -> list[Place]:
+        """Those that are marked, the most urgent first."""
+        return sorted(self._worst, key=self.urgency)
 
     def place(self, kind: str, location: str) -> Place:
         at_balance = kind in ("leak", "imbalance") and location in self._balances

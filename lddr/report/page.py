@@ -1,5 +1,6 @@
 """The report on a reconciliation, from a whole result or block by block."""
 
+import math
 import os
 from collections.abc import Iterable
 from pathlib import PurePath
@@ -8,13 +9,14 @@ from lddr.diagnosis.quantities import counted, moment
 from lddr.errors import DataError
 from lddr.report.charts import tests_section, variables_section
 from lddr.report.diagram import diagram
-from lddr.report.digest import Digest
+from lddr.report.digest import Digest, Value
+from lddr.report.evidence import evidence
 from lddr.report.findings import findings, soundness
-from lddr.report.health import health_section
 from lddr.report.marks import Marks
+from lddr.report.meters import meters_section
 from lddr.report.reconciled import Reconciled, Statement
 from lddr.report.shell import Section, write_page
-from lddr.report.statement import balance_section, meters_section
+from lddr.report.statement import balance_section
 
 
 def write_report(result: Reconciled, path: str | os.PathLike[str], statement: Statement | None = None) -> None:
@@ -49,19 +51,21 @@ class Report:
             raise DataError(f"{path}: there are no rows to report on.")
         model, marks = digest.model, Marks(digest.faults, digest.model)
         flows = (
-            (statement.whole.means.iloc[0], "mean over the record")
+            (
+                {name: Value(math.nan, mean, 0) for name, mean in statement.whole.means.iloc[0].items()},
+                "mean over the record",
+            )
             if statement
-            else (digest.latest[:, 1], "value in the last row")
+            else (digest.latest, "value in the last row")
         )
         sections = [
             Section("Model", soundness(digest, statement)),
-            Section("Findings", findings(digest, marks, list(notes))),
+            Section("Findings", findings(digest, list(notes), lambda fault: evidence(fault, digest, marks))),
             *([Section("Balance sheet", balance_section(statement))] if statement else ()),
-            *([Section("Meters", meters_section(statement.meters))] if statement else ()),
+            Section("Meters", meters_section(statement.meters if statement else None, digest, marks)),
             Section("Plant", diagram(model, marks, *flows)),
             Section("Variables", variables_section(digest, marks)),
             Section("Tests", tests_section(digest, marks)),
-            Section("Sensor health", health_section(digest, marks)),
         ]
         title = f"{model.name}: reconciliation report" if model.name else "Reconciliation report"
         write_page(path, title, _subtitle(digest, source), sections)

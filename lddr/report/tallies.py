@@ -26,10 +26,10 @@ class SensorTally:
         count = len(model.variables)
         self.read, self.estimated, self.compared = np.zeros((3, count), dtype=np.int64)
         self.lowest, self.highest = np.full((2, count), np.nan)
-        self._magnitudes, self._corrections, self._stds = np.zeros((3, count))
+        self._magnitudes = np.zeros(count)
         self._sizes = np.zeros((count, _BINS), dtype=np.uint32)
 
-    def add(self, readings: Floats, estimates: Floats, std: Floats) -> None:
+    def add(self, readings: Floats, estimates: Floats) -> None:
         """Each array is (variables, rows)."""
         corrections = estimates - readings
         compared = np.isfinite(corrections) & (readings != 0)  # a stopped pump reads exactly 0, with no noise
@@ -39,8 +39,6 @@ class SensorTally:
         self.lowest = np.fmin(self.lowest, np.fmin.reduce(readings, axis=1))
         self.highest = np.fmax(self.highest, np.fmax.reduce(readings, axis=1))
         self._magnitudes += np.abs(estimates).sum(axis=1, where=compared)
-        self._corrections += corrections.sum(axis=1, where=compared)
-        self._stds += std.sum(axis=1, where=compared)
         for sizes, row, wanted in zip(self._sizes, _bin(corrections), compared, strict=True):
             sizes += np.bincount(row[wanted], minlength=_BINS).astype(np.uint32)
 
@@ -50,12 +48,6 @@ class SensorTally:
         if model.is_linear:
             return classify(model.linear, read).redundant
         return read & np.isin(model.names, [term.name for b in range(len(model.balances)) for term in model.terms(b)])
-
-    def mean_correction(self, variable: int) -> float:
-        return self._mean(self._corrections, variable)
-
-    def mean_std(self, variable: int) -> float:
-        return self._mean(self._stds, variable)
 
     def declared_sigma(self, variable: int) -> float:
         """In the variable's unit, also where it is declared as a share; NaN where it is not declared."""

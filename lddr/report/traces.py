@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lddr.arrays import Floats
 from lddr.diagnosis.fault import Fault
+from lddr.diagnosis.quantities import Z95
 from lddr.report.digest import Trend
 from lddr.report.marks import Mark
 from lddr.report.thinning import Points
@@ -16,10 +18,12 @@ from lddr.signals.robust import runs
 Spec = dict[str, Any]
 
 BLUE, GREY, ORANGE, RED = "#1763a6", "#a3adb8", "#e0a030", "#b9281e"
-_BAND = "rgba(23,99,166,0.22)"
+_BAND, _RANGE = "rgba(23,99,166,0.22)", "rgba(163,173,184,0.35)"
+_OFF = "Off the scale"
 _SHADES = {"fault": "rgba(185,40,30,0.09)", "suspect": "rgba(230,150,0,0.12)", "past": "rgba(106,76,156,0.11)"}
 _AXIS = {"gridcolor": "#edf0f4", "zeroline": False, "automargin": True, "ticklabelstandoff": 4}
 _MOST_SHADES = 60
+_MOST_STROKES = 150  # from the bottom of a chart to its top; at some 450 pixels, more would merge into a block
 
 
 def trend_figure(trend: Trend, timeline: Timeline, events: Iterable[tuple[Fault, Mark]], height: int = 200) -> Spec:
@@ -33,10 +37,36 @@ def trend_figure(trend: Trend, timeline: Timeline, events: Iterable[tuple[Fault,
         low, high = view
         frame["yaxis"]["range"] = [low - 0.04 * (high - low), high + 0.04 * (high - low)]
         for outside, edge, symbol in ((values < low, low, "triangle-down"), (values > high, high, "triangle-up")):
-            for trace in _dots((times[outside], np.full(outside.sum(), edge)), timeline, "Off the scale", RED):
+            for trace in _dots((times[outside], np.full(outside.sum(), edge)), timeline, _OFF, RED):
                 trace["marker"] |= {"symbol": symbol, "size": 8}
                 data.append(trace | {"customdata": values[outside], "hovertemplate": "%{x}: %{customdata:.6~g}"})
     return {"data": data, "layout": frame}
+
+
+def with_overview(figure: Spec, trend: Trend, timeline: Timeline) -> Spec:
+    """A line that would fill its chart is shown as a mean and a range, until a zoom can resolve it: see page.js."""
+    values = trend.estimates[1][np.isfinite(trend.estimates[1])]
+    if trend.rows_a_bucket == 1 or len(values) <= _MOST_STROKES:
+        return figure
+    low, high = figure["layout"]["yaxis"].get("range") or _limits(values, trend.readings[1])
+    strokes = np.abs(np.diff(values.clip(low, high))).sum() / ((high - low) or 1)
+    if strokes <= _MOST_STROKES:
+        return figure
+    edges, means = trend.means
+    at, read = (np.r_[pair] for pair in zip(trend.readings, trend.estimates, strict=True))
+    group = (np.searchsorted(edges, at) - 1).clip(0, len(means) - 1)
+    lowest, highest = np.full((2, len(means)), np.nan)
+    np.fmin.at(lowest, group, read)
+    np.fmax.at(highest, group, read)
+    steps = edges.repeat(2)[1:-1]
+    overview = [
+        *_area(steps, lowest.repeat(2), highest.repeat(2), timeline, "Lowest to highest", _RANGE),
+        *_line(((edges[1:] + edges[:-1]) / 2, means), timeline, "Mean estimate", BLUE, width=1.3),
+    ]
+    detail = [t if t["name"] == _OFF else t | {"meta": "near", "visible": False} for t in figure["data"]]
+    span = np.ptp(timeline.x(edges)) / (np.timedelta64(1, "ms") if timeline.has_dates else 1)
+    layout = figure["layout"] | {"meta": {"near": float(span * _MOST_STROKES / strokes)}}
+    return {"data": [*(trace | {"meta": "far"} for trace in overview), *detail], "layout": layout}
 
 
 def line_figure(
@@ -92,22 +122,34 @@ def _line(points: Points, timeline: Timeline, name: str, colour: str, **style: A
 
 
 def _band(trend: Trend, timeline: Timeline) -> list[Spec]:
+    return _area(trend.estimates[0], *_edges(trend), timeline, "95% band", _BAND)
+
+
+def _edges(trend: Trend) -> tuple[Floats, Floats]:
+    return trend.estimates[1] - Z95 * trend.std, trend.estimates[1] + Z95 * trend.std
+
+
+def _area(times: Floats, lower: Floats, upper: Floats, timeline: Timeline, name: str, colour: str) -> list[Spec]:
     """One closed outline for each stretch without a gap."""
-    lower, upper = np.array(trend.lower), np.array(trend.upper)
-    known = np.isfinite(lower[1] + upper[1])
-    stretches = runs(known)
-    outlines = [np.c_[upper[:, a:b], lower[:, a:b][:, ::-1], [lower[0, a], np.nan]] for a, b in stretches]
+    below, above = np.array([times, lower]), np.array([times, upper])
+    stretches = runs(np.isfinite(lower + upper))
+    outlines = [np.c_[above[:, a:b], below[:, a:b][:, ::-1], [times[a], np.nan]] for a, b in stretches]
     if not outlines:
         return []
-    times, values = np.hstack(outlines)
-    style = {"mode": "lines", "fill": "toself", "fillcolor": _BAND, "hoverinfo": "skip"}
-    line = {"color": _BAND, "width": 0 if len(known) > 1 else 12}
-    return [{"name": "95% band", "x": timeline.x(times), "y": values, "line": line} | style]
+    x, y = np.hstack(outlines)
+    style = {"mode": "lines", "fill": "toself", "fillcolor": colour, "hoverinfo": "skip"}
+    line = {"color": colour, "width": 0 if len(times) > 1 else 12}
+    return [{"name": name, "x": timeline.x(x), "y": y, "line": line} | style]
+
+
+def _limits(*series: Floats) -> tuple[float, float]:
+    values = np.concatenate(series)
+    return np.nanmin(values), np.nanmax(values)
 
 
 def _view(trend: Trend) -> tuple[float, float] | None:
     """A range for the axis, if a few wild readings or a wide first band would otherwise flatten the chart."""
-    known = [values[np.isfinite(values)] for _, values in (trend.readings, trend.lower, trend.upper, trend.estimates)]
+    known = [values[np.isfinite(values)] for values in (trend.readings[1], *_edges(trend), trend.estimates[1])]
     if min(known[0].size or np.inf, known[3].size) < 20:
         return None
     usual = np.concatenate([np.percentile(values, [2, 98]) for values in known[:3] if values.size] + known[3:])

@@ -1,10 +1,11 @@
 import os
+import re
 import sys
 from contextlib import closing
 from pathlib import Path
 
 import pytest
-from live.rig import MODEL, InProcess, InThread
+from live.rig import MODEL, STREAM, InProcess, InThread
 from live.servers import MOSQUITTO, Broker, OpcUaServer
 
 
@@ -52,6 +53,19 @@ def start():
     yield run
     for running in started:
         running.stop()
+
+
+@pytest.fixture
+def serve(start):
+    """Start a stream that serves its page on `port`."""
+
+    def run(*flags, command=STREAM):
+        stream = start(*command, "--serve", 0, "-o", "out.csv", *flags)
+        stream.until_said("Serving on")
+        stream.port = int(re.search(r"http://127.0.0.1:(\d+)/", stream.log())[1])
+        return stream
+
+    return run
 
 
 @pytest.fixture

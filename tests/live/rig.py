@@ -28,6 +28,7 @@ fout = { sigma = 0.01, unit = "m3/s" }
 tank = "2 * d(h) = fin - fout"
 """
 TAGS = ["LT 101", "FT/1", "fout"]
+ODD_TAG = '<img src=x onerror="alert(1)">\\n"} 1\n$x$'
 STREAM = ["stream", "tank.toml", "--method", "kalman"]
 
 
@@ -39,6 +40,11 @@ def readings(rows=30, leak=None, dated=False):
     values = (truth + 0.01 * np.random.default_rng(rows).standard_normal(truth.shape)).round(4)
     index = pd.date_range("2024-03-01", periods=rows, freq="s", tz="UTC") if dated else times
     return pd.DataFrame(values, pd.Index(index, name="time"), TAGS)
+
+
+def with_an_odd_tag(table):
+    Path("tank.toml").write_text(MODEL.replace('"FT/1"', json.dumps(ODD_TAG)))
+    return table.rename(columns={"FT/1": "fin"})
 
 
 def one_by_one(table):

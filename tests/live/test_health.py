@@ -1,7 +1,6 @@
-"""/healthz, /metrics, the live page in Chromium, and the status on a real mosquitto."""
+"""/healthz, /metrics, and the status on a real mosquitto."""
 
 import json
-import re
 import socket
 from http.client import HTTPConnection
 from pathlib import Path
@@ -9,23 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from live.rig import MODEL, PATIENCE, STREAM, by_topic, readings, wait_until
+from live.rig import ODD_TAG, PATIENCE, STREAM, by_topic, readings, wait_until, with_an_odd_tag
 from prometheus_client.parser import text_string_to_metric_families
 
 from lddr.live.health.monitor import Health
-
-ODD_TAG = '<img src=x onerror="alert(1)">\\n"} 1\n$x$'
-
-
-@pytest.fixture
-def serve(start):
-    def run(*flags):
-        stream = start(*STREAM, "--serve", 0, "-o", "out.csv", *flags)
-        stream.until_said("Serving on")
-        stream.port = int(re.search(r"http://127.0.0.1:(\d+)/", stream.log())[1])
-        return stream
-
-    return run
 
 
 def ask(stream, path, method="GET", **headers):
@@ -43,11 +29,6 @@ def health(stream):
 def samples(stream):
     families = text_string_to_metric_families(ask(stream, "/metrics")[1])
     return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
-
-
-def with_an_odd_tag(table):
-    Path("tank.toml").write_text(MODEL.replace('"FT/1"', json.dumps(ODD_TAG)))
-    return table.rename(columns={"FT/1": "fin"})
 
 
 def test_health_follows_the_broker_and_the_tags(broker, serve):
@@ -101,29 +82,6 @@ def test_it_is_read_only_and_private_and_a_bad_port_is_refused(pipe, serve, cli)
         for place, words in [(taken.getsockname()[1], "Give another port"), ("eighty", "give a port")]:
             code, _, err = cli(*STREAM, "--serve", place)
             assert code == 2 and words in err
-
-
-def test_the_page_follows_the_plant_and_says_when_it_is_out_of_date(browser, pipe, serve):
-    table, stream, problems = with_an_odd_tag(readings(150, leak=(80, 150), dated=True)), serve(), []
-    page, address = browser.new_page(), f"http://127.0.0.1:{stream.port}/"
-    page.set_default_timeout(1000 * PATIENCE)
-    page.on("pageerror", lambda error: problems.append(error))
-    page.on("console", lambda message: message.type == "error" and problems.append(message.text))
-    page.on("request", lambda request: request.url.startswith(address) or problems.append(request.url))
-    page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
-    page.goto(address)
-    page.get_by_text("No row has been written").wait_for()
-    pipe(table.to_csv())
-    page.get_by_text("Findings in the last 150 rows").wait_for()
-    page.get_by_text("1 fault needs attention").wait_for()
-    page.locator(".sheet .marked").first.wait_for()
-    page.locator("#variable-1").scroll_into_view_if_needed()
-    page.locator("#variable-1 .scatterlayer .trace").first.wait_for(state="attached")
-    assert ODD_TAG in page.locator("#tags").text_content() and page.locator("img").count() == 0
-    assert problems == [] and page.locator("#lost").is_hidden()
-    stream.stop()
-    page.get_by_text("The stream does not answer").wait_for()
-    assert page.get_by_text("The stream is running").is_hidden()
 
 
 @pytest.mark.parametrize("settings", [[], ["max_qos 0"]])

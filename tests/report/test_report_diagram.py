@@ -86,3 +86,45 @@ def test_a_large_header_is_bundled_but_its_suspect_is_not():
     texts = {text.text for text in svg.iter("text")}
     assert {"f0", "f150", "Bias", "190 more"} <= texts
     assert len(texts) < 15
+
+
+def steam_site(factor=""):
+    """Boilers, three headers with let-downs and users, and a deaerator that closes the loop."""
+    users = {header: [f"{header}{i}" for i in range(4)] for header in ("hp", "mp", "lp")}
+    balances = {f"boiler{i}": f"w{i} = s{i}{factor}" for i in range(3)} | {
+        "hp": f"(s0 + s1 + s2){factor} = (tg + ld1 + {' + '.join(users['hp'])}){factor}",
+        "mp": f"ld1{factor} + spray = ld2 + {' + '.join(users['mp'])}",
+        "lp": f"tg{factor} + ld2 = das + {' + '.join(users['lp'])}",
+        "feed": "bfw = w0 + w1 + w2 + spray",
+        "deaerator": "d(level) = makeup + das - bfw",
+        "mp_heat": "ld1 * (t - 250) = spray * (250 - t_water)",
+    }
+    flows = {name for text in balances.values() for name in re.findall(r"[a-z_]+\d?", text)} - {"d", "sqrt"}
+    others = dict.fromkeys(["p", "t", "t_water", "level"], "")
+    return plant(dict.fromkeys(sorted(flows), 'unit = "t/h"') | others, balances)
+
+
+@pytest.mark.parametrize("factor", ["", " * sqrt((p + 1) / (t + 273))"], ids=["plain", "compensated by hand"])
+def test_a_header_is_a_bar_with_its_inlets_on_one_side_and_its_outlets_on_the_other(factor):
+    mass, heat = sheets(steam_site(factor))
+    assert [unit.find("text").text for unit in heat.findall("g/g") if "unit" in unit.get("class")] == ["mp_heat"]
+    assert {path.get("class") for path in mass.findall("path")} == {"flow"}
+    numbers = [np.array(re.findall(r"-?\d+", path.get("d")), dtype=float) for path in mass.findall("path")]
+    starts, ends = np.array([each[:2] for each in numbers]), np.array([each[-2:] for each in numbers])
+    boxes = {unit.findtext("text"): unit.find("rect") for unit in mass.findall("g/g")}
+    for header, counts in {"hp": (3, 6), "mp": (2, 5), "lp": (2, 5), "feed": (1, 4)}.items():
+        x, y, width, height = (float(boxes[header].get(key)) for key in ("x", "y", "width", "height"))
+        for points, side, count in zip((ends, starts), (x, x + width), counts, strict=True):
+            ports = np.sort(
+                points[(abs(points[:, 0] - side) <= 1) & (y < points[:, 1]) & (points[:, 1] < y + height), 1]
+            )
+            assert len(ports) == count and (np.diff(ports) >= 10).all()
+    assert (ends[:, 0] < starts[:, 0]).sum() == 2  # one stream runs back, in two halves
+
+
+def test_a_routed_line_is_dashed_and_tells_its_condition():
+    variables = dict.fromkeys(["feed", "out"], 'unit = "t/h"') | {"a": "", "b": "", "side": "sigma = 0"}
+    balances = {"A": "d(a) = feed * on(side == 1) - out", "B": "d(b) = feed * (1 - on(side == 1))"}
+    (svg,) = sheets(plant(variables, balances))
+    lines = {(path.get("class"), path.findtext("title")) for path in svg.findall("path")}
+    assert lines == {("flow routed", "on(side == 1)"), ("flow routed", "not on(side == 1)"), ("flow", None)}

@@ -69,7 +69,7 @@ def test_hostile_names_stay_text(shown):
     result = made_result(model, range(50), faults, [HOSTILE])
     result.readings.attrs["notes"] = [HOSTILE]
     page = shown(result)
-    for place in ("h1", "article h3", "aside", "#variable-0 figcaption", "#tests figcaption", "#sensor-health td"):
+    for place in ("h1", "article h3", "aside", "#variable-0 figcaption", "#tests figcaption", "#meters td"):
         assert HOSTILE in page.locator(place).first.text_content()
     assert page.title().startswith(HOSTILE)
     assert page.locator(".sheet .unit title").text_content().startswith(HOSTILE)
@@ -118,8 +118,8 @@ def test_a_large_plant_draws_only_what_is_looked_at(shown):
     assert drawn(page, "#variable-411")
     page.fill("#variables input", "F123")
     assert page.locator("#variables figure:visible b").all_inner_texts() == ["f123"]
-    page.click("#sensor-health button")
-    assert page.locator("#sensor-health tbody tr:visible").count() == 90
+    page.click("#meters button")
+    assert page.locator("#meters tbody tr:visible").count() == 60
 
 
 def test_one_row_is_shown_as_tables(shown):

@@ -94,7 +94,6 @@ def test_the_verdict_claims_no_more_than_the_tests_show(text):
     assert "No fault was found." in text(result)
     assert "were not tested for faults" in text(replace(result, tests=result.tests.iloc[:, :0]))
     assert "were not tested for faults" in text(replace(result, tests=result.tests * np.nan))
-    assert "f1 Unchecked" in text(replace(result, tests=result.tests * np.nan))
     assert "There are no readings." in text(replace(result, readings=result.readings * np.nan))
     assert "No fault could have been found." in text(made_result(split(f3="measured = false"), range(100)))
     result.tests.loc[99, ("nodal", "split")] = 9.0
@@ -112,7 +111,7 @@ def test_a_fault_that_comes_back_is_one_finding(text):
     assert "It happened 299 more times, for 10 min in all" in words
 
 
-def test_each_sensors_health(text):
+def test_one_table_has_each_meters_verdict_and_the_facts_of_its_readings(text):
     names = ["good", "noisy", "spiky", "silent", "frozen", "idle", "alone"]
     result = made_result(
         plant(dict.fromkeys(names, "sigma = 0.1"), {"pipe": "good = noisy + spiky + frozen + idle"}), range(4000)
@@ -124,13 +123,13 @@ def test_each_sensors_health(text):
     result.estimates["silent"] = np.nan
     words = text(result)
     for line in (
-        r"good Good 75% 0.1 0.(1|09\d) 0.05 \S+ 0\b",
-        r"noisy Strays beyond its σ 100% 0.1 0.(5|49|51) ",
-        r"spiky Often far off 100% 0.1 0.1 0.05 -0.25 100 ",
-        "silent No readings 0% 0.1 – – – –",
-        "frozen Never changes",
-        "idle Always zero",
-        "alone Unchecked",
+        r"good [^%]* \S+% – 75% 0.(1|09\d) σ 0.1 0\b",
+        r"noisy .{,50} 100% 0.(5|49|51) σ 0.1 ",
+        r"spiky .{,50} 100% 0.1 σ 0.1 100 ",
+        "silent Not checked – – 0% – σ 0.1 –",
+        "frozen .{,50} 100% never changes",
+        "idle .{,50} 100% always zero",
+        "alone Not checked",
         "No readings came from silent.",
         "No readings, and the balances do not determine it.",
     ):
@@ -144,7 +143,7 @@ def test_sentinels_and_infinite_statistics_are_counted(text):
     result.tests.loc[50:, ("nodal", "split")] = np.inf
     words = text(result)
     assert "split beyond the limit in 50% of rows" in words
-    assert re.search(r"f2 Good 100% \S+ \S+ \S+ 3.4e\+36 1\b", words)
+    assert re.search(r"f2 .{,50} 100% \S+ σ 0.1 1\b", words)
     assert "split Beyond the limit ∞ 5" in text(rows_of(result, [99]))
 
 
@@ -168,7 +167,7 @@ def test_a_report_that_cannot_be_written_is_refused(tmp_path):
 def test_it_tells_of_the_model_then_the_faults_then_the_totals_then_the_meters(text):
     model = split(f1='sigma = 0.1, accuracy = "5%", tag = "FT 1", unit = "t/s"', f2='sigma = 0.1, unit = "t/s"')
     data = pd.DataFrame({"FT 1": 10.3, "f2": 6.0, "f3": 4.0}, range(101))
-    words = text(lddr.reconcile(model, data, "snapshot")).partition("Sensor health")[2]
+    words = text(lddr.reconcile(model, data, "snapshot")).partition("Variables Tests")[2]
     parts = [
         "No mistake was found",
         "No fault was found",

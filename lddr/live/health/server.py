@@ -4,6 +4,7 @@ import ipaddress
 import json
 import re
 import socket
+import sys
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -26,15 +27,16 @@ _POLICY = (
 
 
 class HealthServer(ThreadingTCPServer):
-    daemon_threads = allow_reuse_address = True
+    daemon_threads = True
+    allow_reuse_address = sys.platform != "win32"  # there it would let a second program take the same port
 
-    def __init__(self, place: str, monitor: Monitor, title: str, tally: Tally) -> None:
+    def __init__(self, place: str, monitor: Monitor, page: LivePage, tally: Tally) -> None:
         parts = _PLACE.fullmatch(place)
         if not parts or int(parts["port"]) > 65_535:
             raise OptionError(f"--serve {place}: give a port such as 8080, or HOST:PORT to serve other machines.")
         host = parts["ipv6"] or parts["host"] or "127.0.0.1"
         self.address_family = socket.AF_INET6 if parts["ipv6"] else socket.AF_INET
-        self.monitor, self.page, self.tally = monitor, LivePage(title), tally
+        self.monitor, self.page, self.tally = monitor, page, tally
         try:
             super().__init__((host, int(parts["port"])), _Handler)
         except OSError as error:
