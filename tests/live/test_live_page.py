@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from databases import Client
 from live.rig import ODD_TAG, PATIENCE, by_topic, one_by_one, readings, with_an_odd_tag
 
 import lddr
@@ -19,6 +20,7 @@ HURRY = "const wait = setTimeout; setTimeout = (work, ms, ...rest) => wait(work,
 def in_a_hurry(monkeypatch):
     Path("works.toml").write_text(site.model_text())
     monkeypatch.setattr(monitor, "_PAUSE", 0.05)
+    monkeypatch.setattr(monitor, "_LEAST_WAIT", PATIENCE)  # a busy machine is no stopped feed
     monkeypatch.setattr(page, "_DRAWING_SHARE", 0.5)
     monkeypatch.setattr(today, "_CLOSING_SHARE", 0.5)
 
@@ -88,8 +90,6 @@ def test_the_demos_model_is_served_with_its_results_and_totals(request, serve, w
         stream.until_said("Listening to")
         server.write(one_by_one(table[1:]))
     else:
-        from databases import Client
-
         database = Client(f"sqlite:///{Path.cwd()}/plant.db")
         database.add("readings", table.reset_index())
         stream = serve("--from", database.at("readings"), "--poll", 0.05, command=WORKS)

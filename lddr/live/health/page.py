@@ -44,14 +44,16 @@ class LivePage:
         """`commands` is the file or the topic that the stream takes them from."""
         self.model, self.title, self.commands = model, f"{name}: live", commands
         self._lock = threading.Lock()
-        self._plant, self._redraw_at = Html(), 0.0
+        self._plant, self._drawn, self._redraw_at = Html(), Health(), 0.0
         self._news: list[str] = []  # for the tab's title
 
     def render(self, health: Health) -> str:
         with self._lock:
-            if health.recent and time.monotonic() > self._redraw_at:
+            is_new = health.recent is not self._drawn.recent or health.so_far is not self._drawn.so_far
+            if health.recent and is_new and time.monotonic() > self._redraw_at:
                 began, recent = time.thread_time(), health.recent()
                 self._plant, self._news = self._draw(recent, health.so_far), _news(recent)
+                self._drawn = health
                 self._redraw_at = time.monotonic() + (time.thread_time() - began) * (1 / _DRAWING_SHARE - 1)
         last = self._last_row(health)
         is_stale = health.is_overdue or health.verdict()[0] == "failing"

@@ -35,6 +35,8 @@ class Window:
             maxlen=int(np.clip(_MOST_READINGS // len(pipeline.model.variables), _FEWEST_ROWS, _MOST_ROWS))
         )
         self._courses: dict[tuple[int, str, str], Samples] = {}
+        self._pictured: object = None
+        self._picture: Callable[[], Recent] | None = None
         kept = pipeline.recent.get_state()
         last = Output(
             kept["estimates"][None], kept["std"][None], np.full((1, len(pipeline.engine.test_columns)), np.nan)
@@ -57,6 +59,13 @@ class Window:
         """The engine is asked now, on the stream's thread. The tables are made only if somebody looks."""
         if not self._rows:
             return None
+        pipeline = self._pipeline
+        state = pipeline.clock.latest, [*pipeline.out_of_service], [f.acknowledged for f in pipeline.log.values()]
+        if state != self._pictured:  # else the page need not be drawn again
+            self._pictured, self._picture = state, self._take_picture()
+        return self._picture
+
+    def _take_picture(self) -> Callable[[], Recent]:
         pipeline, rows = self._pipeline, list(self._rows)
         engine, model, clock = pipeline.engine, pipeline.model, replace(pipeline.clock)
         faults = [fault for fault in pipeline.faults() if fault.end is None or fault.end >= rows[0][0]]
