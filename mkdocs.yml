@@ -47,7 +47,7 @@ nav:
       - Keep a stream healthy: guides/live-health.md
       - Run many plants: guides/fleet.md
       - Compare methods: guides/compare.md
-      - Filter without a model: guides/prefilter.md
+      - The wavelet prefilter: guides/prefilter.md
       - Simulate a plant: guides/simulate.md
       - Linearise a plant: guides/linearize.md
       - Study a linear system: guides/linear-systems.md

@@ -1,4 +1,4 @@
-"""Print the table of docs/guides/prefilter.md: each prefilter's mean squared error over the white noise's variance."""
+"""Print the table of docs/methods/tools.md: each prefilter's mean squared error over the white noise's variance."""
 
 import time
 
@@ -29,6 +29,10 @@ def cases():
     yield "Constant, 4 spikes of 100 σ that halve each row", flat, white + lfilter([100], [1, -0.5], starts, axis=0)
     yield "4 steps of 3 σ", 3 * np.cumsum(starts, axis=0), white
     yield "4 steps of 10 σ", 10 * np.cumsum(starts, axis=0), white
+    yield "Square wave of 10 σ, 40 rows a side", 10 * (row // 40 % 2), white
+    is_running = row // 8 % 5 == 4
+    yield "A pump of 100 σ that runs 8 rows in 40", 100 * is_running, white * is_running
+    yield "Random walk of 5 σ a row", 5 * np.random.default_rng(1).standard_normal(white.shape).cumsum(axis=0), white
 
 
 def main():

@@ -9,11 +9,14 @@ if TYPE_CHECKING:
     from lddr.api.prefilter import prefilter
     from lddr.api.reconciler import Reconciler, Step, reconcile
     from lddr.api.result import Result
+    from lddr.api.row_prefilter import Prefilter
     from lddr.api.totals.tables import Totals
     from lddr.diagnosis.fault import Fault, ModelFinding
     from lddr.io.tables import read_table
     from lddr.model.loading import load_model
     from lddr.model.plant import Model
+    from lddr.signals.wavelets.endpoint import endpoint_filter
+    from lddr.signals.wavelets.matrices import wavelet_matrices
     from lddr.tools.calibrate.run import calibrate
     from lddr.tools.check.run import check
     from lddr.tools.compare.run import compare
@@ -35,6 +38,7 @@ __all__ = [
     "ModelError",
     "ModelFinding",
     "OptionError",
+    "Prefilter",
     "Reconciler",
     "Result",
     "SteadyMonitor",
@@ -43,6 +47,7 @@ __all__ = [
     "calibrate",
     "check",
     "compare",
+    "endpoint_filter",
     "identify",
     "linearize",
     "load_model",
@@ -52,6 +57,7 @@ __all__ = [
     "screen",
     "simulate",
     "steady",
+    "wavelet_matrices",
 ]
 
 # Names load on first use, so that the command line starts without pandas or numba.
@@ -59,6 +65,7 @@ _HOMES = {
     "Fault": "diagnosis.fault",
     "Model": "model.plant",
     "ModelFinding": "diagnosis.fault",
+    "Prefilter": "api.row_prefilter",
     "Reconciler": "api.reconciler",
     "Result": "api.result",
     "SteadyMonitor": "tools.steady.run",
@@ -67,6 +74,7 @@ _HOMES = {
     "calibrate": "tools.calibrate.run",
     "check": "tools.check.run",
     "compare": "tools.compare.run",
+    "endpoint_filter": "signals.wavelets.endpoint",
     "identify": "tools.identify",
     "linearize": "tools.linearize.run",
     "load_model": "model.loading",
@@ -76,6 +84,7 @@ _HOMES = {
     "screen": "tools.screen.run",
     "simulate": "tools.simulate",
     "steady": "tools.steady.run",
+    "wavelet_matrices": "signals.wavelets.matrices",
 }
 
 

@@ -25,11 +25,11 @@ def time_span(option: str, value: Any) -> float:
     return float(value)
 
 
-def alarm_rate(value: Any, most: float = 1.0) -> float:
-    """A `false_alarm_rate`: a chance that is neither 0 nor 1. A method may allow less, with `most`."""
+def alarm_rate(value: Any, most: float = 1.0, option: str = "false_alarm_rate") -> float:
+    """A rate of false alarms: a chance that is neither 0 nor 1. A method may allow less, with `most`."""
     if not (isinstance(value, Real) and 0 < float(value) < 1 and float(value) <= most):
         top = "below 1" if most == 1 else f"up to {most}"
-        raise OptionError(f"false_alarm_rate is {value!r}. Give a chance above 0 and {top}, such as 2e-5.")
+        raise OptionError(f"{option} is {value!r}. Give a chance above 0 and {top}, such as 2e-5.")
     return float(value)
 
 

@@ -1,6 +1,7 @@
 """The wavelet prefilter on its own, with no model."""
 
 import os
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,45 @@ from lddr.api.columns import as_table
 from lddr.arrays import Floats, State
 from lddr.errors import DataError
 from lddr.methods.engine import copy_state
+from lddr.signals.wavelets.filtered import Filtered
 from lddr.signals.wavelets.prefilters import make_prefilter
 
 LONGEST_FILLED_GAP = 32  # rows. Past that a sensor is out, and its last value would only mislead
 
 
-def prefilter(data: Any, method: str = "auto", **options: Any) -> Any:
+@dataclass(frozen=True, eq=False)
+class PrefilterDetails:
+    """Each field has the kind and the shape of the data. A number is NaN where it is not known."""
+
+    values: Any
+    std: Any  # of the values
+    noise: Any  # the readings' sigma
+    level: Any  # that "huang-luo" chose, counted from 1
+    outlier: Any  # true where the reading was clipped or held back
+
+
+def prefilter(data: Any, method: str = "auto", *, details: bool = False, **options: Any) -> Any:
     """Remove noise and outliers from each column of an array, Series or DataFrame, and return the same kind.
 
     Rows count as evenly spaced, and each output uses its own row and earlier ones. A blank gets the latest output.
     "auto" takes `patience`, the longest patch of outliers to remove. "huang-luo" takes `wavelet`, `window`,
-    `translations` and `max_level`.
+    `translations` and `max_level`. With `details`, the result has `values`, `std`, `noise`, `level` and `outlier`.
     """
     data = as_table(data) if isinstance(data, str | os.PathLike) else data
     readings = _as_numbers(data)
     columns = readings if readings.ndim == 2 else readings[:, None]
-    values = Prefilter(columns.shape[1], method, **options).process(columns).reshape(readings.shape)
-    if isinstance(data, pd.DataFrame):
-        return pd.DataFrame(values, data.index, data.columns)
-    return pd.Series(values, data.index, name=data.name) if isinstance(data, pd.Series) else values
+    filtered = BlockPrefilter(columns.shape[1], method, **options).analyse(columns)
+
+    def like_data(part: np.ndarray) -> Any:
+        part = part.reshape(readings.shape)
+        if isinstance(data, pd.DataFrame):
+            return pd.DataFrame(part, data.index, data.columns)
+        return pd.Series(part, data.index, name=data.name) if isinstance(data, pd.Series) else part
+
+    return PrefilterDetails(*map(like_data, filtered)) if details else like_data(filtered.values)
 
 
-class Prefilter:
+class BlockPrefilter:
     """Filters `count` signals block by block. The answer does not depend on where the blocks are cut."""
 
     def __init__(self, count: int, method: str = "auto", /, **options: Any) -> None:
@@ -42,17 +60,24 @@ class Prefilter:
         return self._filter.get_state() | {"latest": self._latest, "age": self._age}
 
     def set_state(self, state: State) -> None:
-        copy_state(state, self.get_state())
+        live = self.get_state()
+        if "habits" not in state:  # earlier versions kept none, so they are learnt from here on
+            live.pop("habits", None)
+        copy_state(state, live)
 
     def process(self, readings: Floats) -> Floats:
+        return self.analyse(readings).values
+
+    def analyse(self, readings: Floats) -> Filtered:
         """Filter `readings` (rows, count), in which NaN and infinities are blanks."""
         if readings.ndim != 2 or readings.shape[1] != len(self._latest):
             raise DataError(f"The readings have the shape {readings.shape}. Give rows of {len(self._latest)} values.")
         readings = np.ascontiguousarray(np.where(np.isfinite(readings), readings, np.nan), dtype=float)
-        values = self._filter.analyse(readings, np.zeros(len(readings), dtype=bool)).values
-        for column, series in enumerate(values.T if len(values) else ()):
+        filtered = self._filter.analyse(readings, restarts=np.zeros(len(readings), dtype=bool))
+        filtered.std[np.isnan(readings)] = np.nan  # nothing says how far the signal has moved since its last reading
+        for column, series in enumerate(filtered.values.T if len(readings) else ()):
             self._fill_blanks(column, series)
-        return values
+        return filtered
 
     def _fill_blanks(self, column: int, series: Floats) -> None:
         rows = np.arange(len(series))
@@ -60,6 +85,9 @@ class Prefilter:
         series[:] = np.where(source >= 0, series[np.maximum(source, 0)], self._latest[column])
         self._latest[column], self._age[column] = series[-1], rows[-1] - source[-1]
         series[rows - source > LONGEST_FILLED_GAP] = np.nan
+
+
+Prefilter = BlockPrefilter  # the name under which a stream imports it
 
 
 def _as_numbers(data: Any) -> Floats:

@@ -17,8 +17,9 @@ from lddr.diagnosis.serial import eliminate_serially, score_limit
 from lddr.model.plant import Model
 from lddr.signals.noise import SETTLED
 
-MEASUREMENT_ROWS, NODAL_ROWS = 10, 20
-MEASUREMENT_LIMIT, NODAL_LIMIT = float(chdtri(MEASUREMENT_ROWS, 0.001)), 3.0
+MEASUREMENT_ROWS, NODAL_ROWS, ALPHA = 10, 20, 0.001
+MEASUREMENT_LIMIT, NODAL_LIMIT = float(chdtri(MEASUREMENT_ROWS, ALPHA)), 3.0
+_DWARFED = 2  # times an input's γ
 
 
 def columns_of_tests(model: Model) -> list[tuple[str, str]]:
@@ -31,18 +32,21 @@ def columns_of_tests(model: Model) -> list[tuple[str, str]]:
 
 
 class MeasurementTest:
-    """γ = Σ ((estimate − reading) / σ)² over the last 10 rows. A blank or an exact reading adds nothing."""
+    """γ = Σ ((estimate − reading) / σ)² over the last `rows` (equations 21 to 24).
 
-    def __init__(self, model: Model) -> None:
-        self.recent = np.full((MEASUREMENT_ROWS - 1, len(model.variables)), np.nan)
+    A blank or an exact reading adds nothing.
+    """
+
+    def __init__(self, model: Model, rows: int = MEASUREMENT_ROWS) -> None:
+        self.rows, self.recent = rows, np.full((rows - 1, len(model.variables)), np.nan)
 
     def get_state(self) -> State:
         return {"squares": self.recent}
 
     def process(self, estimates: Floats, readings: Floats, sigmas: Floats) -> Floats:
         squares = _after(self.recent, ((estimates - readings) / np.where(sigmas > 0, sigmas, np.nan)) ** 2)
-        is_tested = _moving_sum(~np.isnan(squares), MEASUREMENT_ROWS) > 0
-        return np.where(is_tested, _moving_sum(np.nan_to_num(squares), MEASUREMENT_ROWS), np.nan)
+        is_tested = _moving_sum(~np.isnan(squares), self.rows) > 0
+        return np.where(is_tested, _moving_sum(np.nan_to_num(squares), self.rows), np.nan)
 
 
 class Imbalance(NamedTuple):
@@ -58,19 +62,19 @@ class Imbalance(NamedTuple):
 
 
 class NodalTest:
-    """Each balance, integrated over the last 20 intervals: v = ∫ (flow · x + constant) dt − storage · Δx.
+    """Each balance, integrated over the last `rows` intervals: v = ∫ (flow · x + constant) dt − storage · Δx.
 
-    Intervals with a blank are left out. `on_estimates` gives the variance as published, with a state's noise
+    Intervals with a blank are left out. `on_estimates` gives the variance of equations 25 to 32, with a state's noise
     counted once. Readings have noise at both ends of the window, and their flows may switch between stamps.
     """
 
-    def __init__(self, model: Model, on_estimates: bool = False) -> None:
-        self.form, self.on_estimates = model.linear, on_estimates
+    def __init__(self, model: Model, on_estimates: bool = False, rows: int = NODAL_ROWS) -> None:
+        self.form, self.on_estimates, self.rows = model.linear, on_estimates, rows
         self.is_dynamic = self.form.is_dynamic
         self.flow_squared, self.storage_squared = self.form.flow.power(2), self.form.storage.power(2)
         self.end_share = model.column("end_share")
         self.previous = np.full((1, len(model.variables)), np.nan)
-        self.recent = np.full((NODAL_ROWS - 1, 4, len(model.balances)), np.nan)
+        self.recent = np.full((rows - 1, 4, len(model.balances)), np.nan)
 
     def get_state(self) -> State:
         return {"previous": self.previous, "intervals": self.recent}
@@ -78,12 +82,12 @@ class NodalTest:
     def process(self, intervals: Floats, values: Floats, sigmas: Floats) -> Imbalance:
         terms = _after(self.recent, self._terms(intervals[:, None], values, np.nan_to_num(sigmas) ** 2))
         is_whole, terms = ~np.isnan(terms[:, 0]), np.nan_to_num(terms)
-        loss, duration, variance = _moving_sum(terms[:, :3], NODAL_ROWS).transpose(1, 0, 2)
+        loss, duration, variance = _moving_sum(terms[:, :3], self.rows).transpose(1, 0, 2)
         # A state's noise enters only at the ends of each unbroken stretch.
         stretch_starts = terms[1:, 3] * (is_whole[1:] & ~is_whole[:-1])
-        ends = terms[: len(values), 3] + _moving_sum(stretch_starts, NODAL_ROWS - 1)
+        ends = terms[: len(values), 3] + _moving_sum(stretch_starts, self.rows - 1)
         variance = variance + ends * (1 if self.on_estimates else 2)
-        largest = sliding_window_view(abs(terms[:, 0]), NODAL_ROWS, axis=0).max(axis=-1)
+        largest = sliding_window_view(abs(terms[:, 0]), self.rows, axis=0).max(axis=-1)
         return Imbalance(loss, np.sqrt(np.where(variance > 0, variance, np.nan)), duration, largest)
 
     def _terms(self, intervals: Floats, values: Floats, variances: Floats) -> Floats:
@@ -137,21 +141,32 @@ class RuleMonitor:
     """A node and one of its inputs trip: a bias in that input. A node and its state trip: a leak there.
     A state trips alone: a bias in that state.
 
+    The two tests do not trip together. The filter soon follows a biased input, so that input trips only at the onset,
+    while the node needs most of its window. The paper reads its charts over the whole run. Here an input's trip counts
+    for one nodal window, and if its node begins to trip within that, for as long as the node goes on tripping. A
+    state's trip counts for one nodal window.
+
     Both tests run on the estimates. Sizes, which the paper does not give, come from the readings' imbalance.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self, model: Model, measurement_rows: int = MEASUREMENT_ROWS, nodal_rows: int = NODAL_ROWS, alpha: float = ALPHA
+    ) -> None:
         self.flow, self.storage = model.linear.flow.toarray(), model.linear.storage.toarray()
         self.is_checked = ~(self.flow[:, ~model.measured].any(axis=1) | self.storage[:, ~model.measured].any(axis=1))
-        self.count = len(model.variables)
+        self.count, self.is_state = len(model.variables), self.storage.any(axis=0)
+        self.limit, self.nodal_rows = float(chdtri(measurement_rows, alpha)), nodal_rows
         self.warm_up = WarmUp(model)
-        self.measurement, self.nodal = MeasurementTest(model), NodalTest(model, on_estimates=True)
-        self.sizing, self.episodes = NodalTest(model), Episodes(model, overlap=NODAL_ROWS)
+        self.measurement = MeasurementTest(model, measurement_rows)
+        self.nodal, self.sizing = NodalTest(model, True, nodal_rows), NodalTest(model, False, nodal_rows)
+        self.episodes = Episodes(model, overlap=nodal_rows)
+        self.trips = np.zeros((nodal_rows, self.count + len(model.balances)))  # the latest rows' γ and |z|, or else 0
+        self.at_onset = np.zeros(self.flow.shape)  # by node: the γ of each input that had tripped when it began to
 
     def get_state(self) -> State:
         sizing = {f"sizing.{name}": array for name, array in self.sizing.get_state().items()}
         tests = self.warm_up.get_state() | self.measurement.get_state() | self.nodal.get_state()
-        return tests | self.episodes.get_state() | sizing
+        return tests | self.episodes.get_state() | sizing | {"trips": self.trips, "at_onset": self.at_onset}
 
     def process(
         self, times: Floats, intervals: Floats, estimates: Floats, readings: Floats, sigmas: Floats
@@ -162,28 +177,46 @@ class RuleMonitor:
         tested = self.nodal.process(intervals, estimates, sigmas)
         nodal = np.where(self.is_checked, tested.loss / tested.std, np.nan)
         imbalance = self.sizing.process(intervals, readings, sigmas)
+        trips = np.c_[np.where(gamma >= self.limit, gamma, 0), np.where(abs(nodal) >= NODAL_LIMIT, abs(nodal), 0)]
+        windows = sliding_window_view(_after(self.trips, trips), self.nodal_rows + 1, axis=0)
         findings = {
-            row: list(self._isolate(gamma[row], abs(nodal[row]), imbalance.at(row)))
-            for row in np.flatnonzero((gamma >= MEASUREMENT_LIMIT).any(axis=1)).tolist()
+            row: list(self._isolate(windows[row], nodal[row], imbalance.at(row)))
+            for row in np.flatnonzero(trips.any(axis=1)).tolist()
         }
-        limits = np.broadcast_to((MEASUREMENT_LIMIT, NODAL_LIMIT), (len(times), 2))
+        limits = np.broadcast_to((self.limit, NODAL_LIMIT), (len(times), 2))
         return np.c_[gamma, nodal, limits], self.episodes.process(times, findings)
 
-    def _isolate(self, gamma: Floats, nodal: Floats, imbalance: Imbalance) -> Iterator[Finding]:
-        tripped = np.flatnonzero(gamma >= MEASUREMENT_LIMIT)
-        tripped = tripped[np.argsort(-gamma[tripped], kind="stable")]
-        is_state = self.storage[:, tripped].any(axis=0)
-        for node in np.flatnonzero(nodal >= NODAL_LIMIT).tolist():
-            inputs, duration = tripped[~is_state & (self.flow[node, tripped] != 0)], imbalance.duration[node]
-            if inputs.size:
-                support = gamma[inputs] / gamma[inputs[0]]
-                yield self._finding(inputs, support, node, imbalance, self.flow[node, inputs] * duration)
-            elif self.storage[node, tripped].any():
-                yield self._finding(np.array([self.count + node]), np.ones(1), node, imbalance, np.array([duration]))
-        for state in tripped[is_state]:
+    def adopt(self, active: list[Fault], next_id: int, time: float, rows_replayed: int) -> None:
+        """As `Episodes.adopt`. A biased input stays blamed, though its trip may lie before the replayed rows."""
+        self.episodes.adopt(active, next_id, time, rows_replayed)
+        named = [(fault.kind, fault.location) for fault in active]
+        is_named = np.array([place in named for place in self.episodes.places[: self.count]]) & ~self.is_state
+        self.at_onset[:, is_named] = np.maximum(self.at_onset[:, is_named], self.limit) * (self.flow[:, is_named] != 0)
+
+    def _isolate(self, window: Floats, nodal: Floats, imbalance: Imbalance) -> Iterator[Finding]:
+        """`window` has the trips of each variable and node, over one nodal window and then this row."""
+        gammas, nodes = window[: self.count], window[self.count :]
+        for node in np.flatnonzero(nodes[:, -1]).tolist():
+            is_input = (self.flow[node] != 0) & ~self.is_state
+            state = gammas[self.storage[node] != 0].max(axis=0, initial=0)
+            # A leak moves the state, and so the flows that follow it. So an input is not blamed if the
+            # state's trip dwarfs its own, and is not remembered if the state tripped first.
+            inputs = gammas * (is_input[:, None] & (gammas > state.max() / _DWARFED))
+            if not nodes[node, :-1].any():
+                self.at_onset[node] = inputs[:, np.cumsum(state) == 0].max(axis=1, initial=0)
+            gamma = np.maximum(inputs[:, -1], self.at_onset[node])
+            suspects = np.argsort(-gamma, kind="stable")[: np.count_nonzero(gamma)]
+            support, effect = gamma[suspects] / gamma[suspects[:1]], self.flow[node, suspects]
+            if state.any():  # where the rule for an input holds too, the leak is the alternative
+                suspects, effect = np.r_[suspects, self.count + node], np.r_[effect, 1.0]
+                support = np.r_[support, 0.5 if support.size else 1.0]
+            if suspects.size:
+                yield self._finding(suspects, support, node, imbalance, effect * imbalance.duration[node])
+        is_tripped = gammas[:, -1] > 0
+        for state in np.flatnonzero(is_tripped & self.is_state):
             own = np.flatnonzero(self.storage[:, state])
             # A balance with an unmeasured flow checks nothing, so it cannot blame its state.
-            if (nodal[own] < NODAL_LIMIT).all() and not self.flow[np.ix_(own, tripped[~is_state])].any():
+            if (abs(nodal[own]) < NODAL_LIMIT).all() and not self.flow[own][:, is_tripped & ~self.is_state].any():
                 yield self._finding(np.array([state]), np.ones(1), own[0], imbalance, -self.storage[own[:1], state])
 
     def _finding(self, suspects: Ints, support: Floats, node: int, imbalance: Imbalance, effect: Floats) -> Finding:

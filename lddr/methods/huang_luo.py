@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from lddr.arguments import alarm_rate, whole_number
 from lddr.arrays import Floats, State
-from lddr.diagnosis.published import NODAL_ROWS, RuleMonitor, columns_of_tests
+from lddr.diagnosis.published import ALPHA, MEASUREMENT_ROWS, NODAL_ROWS, RuleMonitor, columns_of_tests
 from lddr.estimation.kalman.constrained import ConstrainedFilter
 from lddr.estimation.kalman.pace import Pace
 from lddr.methods.engine import NoiseEstimatingEngine, Output, prefixed
@@ -15,20 +16,39 @@ from lddr.signals.wavelets.published import PublishedPrefilter
 
 # The paper estimates every sigma. Readings that show less noise than this share of the declared one are not believed.
 _LEAST_OF_DECLARED = 0.5
+_LONGEST_TEST = 1000  # rows
 
 
 class HuangLuo(NoiseEstimatingEngine):
-    """The prefilter's outputs are the Kalman filter's measurements. Q holds their variances, and R the readings'."""
+    """The prefilter's outputs are the Kalman filter's measurements (equations 12 to 17).
+
+    Q holds their variances (equations 19 and 20), and R the readings'. `alpha` is the level of the measurement test.
+    """
 
     def __init__(
-        self, model: Model, *, wavelet: str = "db6", window: int = 36, translations: int = 12, max_level: int = 4
+        self,
+        model: Model,
+        *,
+        wavelet: str = "db6",
+        window: int = 36,
+        translations: int = 12,
+        max_level: int = 4,
+        measurement_window: int = MEASUREMENT_ROWS,
+        nodal_window: int = NODAL_ROWS,
+        alpha: float = ALPHA,
     ) -> None:
         super().__init__(model)
         self.prefilter = PublishedPrefilter(
             len(model.variables), wavelet=wavelet, window=window, translations=translations, max_level=max_level
         )
         self.pace, self.noise = Pace(), SensorNoise(model)
-        self.filter, self.monitor = ConstrainedFilter(model, hold_inputs=True), RuleMonitor(model)
+        self.filter = ConstrainedFilter(model, hold_inputs=True)
+        self.monitor = RuleMonitor(
+            model,
+            whole_number("measurement_window", measurement_window, 1, _LONGEST_TEST),
+            whole_number("nodal_window", nodal_window, 2, _LONGEST_TEST),
+            alarm_rate(alpha, option="alpha"),
+        )
         self.test_columns = columns_of_tests(model)
 
     def get_state(self) -> State:
@@ -38,21 +58,23 @@ class HuangLuo(NoiseEstimatingEngine):
     def process(self, times: Floats, readings: Floats) -> Output:
         intervals, declared = self.pace.process(times), self.noise.process(times, readings)
         filtered = self.prefilter.analyse(readings, restarts=intervals.length > LONGEST_GAP * intervals.usual)
-        passes = np.isnan(filtered.sigma) | (declared == 0)  # while its window fills, and when it is exact
+        passes = np.isnan(filtered.noise) | (declared == 0)  # while its window fills, and when it is exact
         values = np.where(passes, readings, filtered.values)
-        sigmas = np.where(passes, declared, np.maximum(filtered.sigma, _LEAST_OF_DECLARED * declared))
-        estimates, std = self.filter.process(intervals, values, sigmas, filtered.gain)
+        sigmas = np.where(passes, declared, np.maximum(filtered.noise, _LEAST_OF_DECLARED * declared))
+        estimates, std = self.filter.process(intervals, values, sigmas, self.prefilter.gain_at(filtered.level))
         return Output(estimates, std, *self.monitor.process(times, intervals.length, estimates, readings, sigmas))
 
     def restart(self, handover: Handover) -> None:
         if "window" in handover.learnt.variables:  # format 1 kept the prefilter's windows, and no rows
-            self.prefilter.process(np.ascontiguousarray(handover.learnt.variables["window"].T))
+            windows = np.ascontiguousarray(handover.learnt.variables["window"].T)
+            self.prefilter.analyse(windows, restarts=np.zeros(len(windows), dtype=bool))
         self.monitor.warm_up.skip(handover.learnt_by_variable("noise"))
         super().restart(handover)
         # Until the nodal test's window has filled, a state would seem to trip alone.
-        np.maximum(self.monitor.warm_up.waiting, NODAL_ROWS - len(handover.times), out=self.monitor.warm_up.waiting)
+        waiting = self.monitor.warm_up.waiting
+        np.maximum(waiting, self.monitor.nodal_rows - len(handover.times), out=waiting)
         self.filter.take_over(handover.estimates, handover.std, handover.learnt.variables.get("covariance"))
-        self.monitor.episodes.adopt(handover.active, handover.next_id, handover.times[-1], len(handover.times))
+        self.monitor.adopt(handover.active, handover.next_id, handover.times[-1], len(handover.times))
 
     def notes(self) -> list[str]:
         return self.filter.notes()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from small_plants import noisy, table, tank
+from small_plants import noisy, table, tank, upgraded
 
 import lddr
 from lddr.diagnosis.published import MEASUREMENT_LIMIT, MeasurementTest, NodalTest, RuleMonitor
@@ -50,6 +50,46 @@ def test_the_three_rules(node_trips, sensor, expected):
     _, faults = RuleMonitor(tank()).process(ROWS, INTERVALS, estimates, readings, SIGMAS)
     assert [(fault.kind, fault.location) for fault in faults] == expected
     assert all(fault.detected == 40 and fault.end is None for fault in faults)
+
+
+@pytest.mark.parametrize(
+    ("input_trips", "state_trips", "expected"),
+    [(30, 65, ("bias", "fin")), (5, 65, ("leak", "tank")), (35, 33, ("leak", "tank"))],
+)
+def test_an_input_is_blamed_if_it_trips_shortly_before_its_node_and_its_state(input_trips, state_trips, expected):
+    estimates = table(ROWS, h=1, fin=1 + 0.04 * (ROWS >= 45), fout=1).to_numpy()
+    misses = 0.1 * np.c_[state_trips <= ROWS, input_trips == ROWS, 0 * ROWS]
+    tests, (fault,) = RuleMonitor(tank()).process(ROWS, INTERVALS, estimates, estimates + misses, SIGMAS)
+    assert not ((tests[:, 1] > MEASUREMENT_LIMIT) & (tests[:, 3] > 3)).any()  # never in the same row
+    assert (fault.kind, fault.location, fault.end) == (*expected, None)
+
+
+def test_the_papers_bias_in_q2_is_named_and_stays_so_over_an_upgrade(tmp_path):
+    runs = [lddr.simulate("four-tank", rows=450, seed=seed, faults=["bias:q2:0.3:100"]) for seed in range(8)]
+    found = [lddr.reconcile(run.model, run.readings[:200], "huang-luo").faults for run in runs]
+    named = [run for run, faults in zip(runs, found, strict=True) if any(f.location == "q2" for f in faults)]
+    assert len(named) >= 5
+    live = lddr.Reconciler(named[0].model, "huang-luo")
+    for time, row in named[0].readings.iterrows():
+        live.update(time, row.to_dict())
+        live = upgraded(live, tmp_path / "state") if time == 400 else live
+    (fault,) = (fault for fault in live.faults if fault.location in ("q2", "tank2"))
+    assert (fault.location, fault.end, fault.size) == ("q2", None, pytest.approx(0.3, abs=0.06))
+
+
+def test_the_windows_and_the_level_are_options():
+    run = lddr.simulate("four-tank", rows=120)
+    one, five = (
+        lddr.reconcile(run.model, run.readings, "huang-luo", measurement_window=rows, nodal_window=40, alpha=0.05)
+        for rows in (1, 5)
+    )
+    assert_allclose(five.tests["measurement"][4:], one.tests["measurement"].rolling(5).sum()[4:])
+    assert five.tests["limit", "measurement"].iloc[-1] == pytest.approx(11.07, abs=0.01)
+    x = five.estimates.iloc[-41:]
+    loss = np.trapezoid(x["f3"] - x["q3"]) - (x["h3"].iloc[-1] - x["h3"].iloc[0])
+    s = lddr.prefilter(run.readings, "huang-luo", details=True).noise.iloc[-40:]
+    variance = (s["f3"] ** 2 + s["q3"] ** 2).sum() + s["h3"].iloc[0] ** 2
+    assert five.tests["nodal", "tank3"].iloc[-1] == pytest.approx(loss / np.sqrt(variance))
 
 
 def test_the_published_error_on_the_four_tanks():

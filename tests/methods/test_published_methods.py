@@ -205,6 +205,9 @@ def test_rows_with_no_reading_at_all(method):
         ("kalman", {"state_drift": [1, 2]}),
         ("huang-luo", {"wavelet": "db66"}),
         ("huang-luo", {"translations": 36}),
+        ("huang-luo", {"nodal_window": 1}),
+        ("huang-luo", {"measurement_window": 2.5}),
+        ("huang-luo", {"alpha": 1}),
     ],
 )
 def test_a_bad_option_is_named(method, option):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import lddr
-from lddr.api.prefilter import Prefilter
+from lddr.api.prefilter import BlockPrefilter
 from lddr.checkpoint.file import Checkpoint, read_checkpoint, write_checkpoint
 
 each_method = pytest.mark.parametrize("method", ["auto", "huang-luo"])
@@ -102,16 +102,16 @@ def test_units_change_nothing(method, scale, offset):
 
 @each_method
 def test_rows_with_restarts_equal_the_whole(method, tmp_path):
-    stage, rows = Prefilter(3, method), []
+    stage, rows = BlockPrefilter(3, method), []
     for number, row in enumerate(dirty()):
         rows.append(stage.process(row[None])[0])
         if number in (3, 153, 270):
             write_checkpoint(tmp_path / "state", Checkpoint({}, stage.get_state()))
-            stage = Prefilter(3, method)
+            stage = BlockPrefilter(3, method)
             stage.set_state(read_checkpoint(tmp_path / "state").arrays)
     assert_array_equal(rows, lddr.prefilter(dirty(), method))
     with pytest.raises(lddr.CheckpointError):
-        Prefilter(4, method).set_state(stage.get_state())
+        BlockPrefilter(4, method).set_state(stage.get_state())
 
 
 @each_method
@@ -157,3 +157,102 @@ def test_bad_input_is_explained(data, options, message):
 
 def test_the_published_filter_does_not_clip_a_steep_quiet_ramp():
     assert_allclose(lddr.prefilter(20 * ROWS + noise(), "huang-luo"), 20 * ROWS, atol=20)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_once_a_jump_has_stayed_the_next_is_passed_at_once(seed):
+    truth = 5 + np.cumsum((ROWS % 40 == 39) * np.resize([30, -12, 50, -20, 25, -60, 15], 400))
+    error = lddr.prefilter(truth + noise(seed)) - truth
+    assert abs(error[39:44]).min() > 20  # the first might have been a patch
+    assert abs(error[44:]).max() < 4 and np.mean(error[44:] ** 2) < 0.5
+
+
+def test_among_lone_spikes_a_step_costs_one_row():
+    truth = 20.0 * (ROWS // 50 % 2) + 3
+    error = lddr.prefilter(truth + noise() + 20 * (ROWS % 25 == 15)) - truth
+    assert_array_equal(np.flatnonzero(abs(error) > 5), np.r_[50:55, 100:400:50])
+
+
+def test_a_small_step_is_no_reason_to_believe_a_huge_spike():
+    filtered = lddr.prefilter(noise() + 8 * (ROWS >= 100) + 200 * (ROWS == 200))
+    assert filtered[200] == pytest.approx(8, abs=1)
+
+
+def test_a_pumps_short_runs_are_kept_and_its_stops_are_exact():
+    running = np.isin(ROWS, np.r_[50, 100:104, 200:260, 262:300])
+    readings = (1500 + 10 * noise()) * running
+    filtered = lddr.prefilter(readings)
+    assert_array_equal(filtered[~running], 0)
+    assert_allclose(filtered[running], 1500, atol=30)
+
+
+def test_a_dropout_to_zero_is_an_outlier_where_the_signal_never_rests_there():
+    assert_allclose(lddr.prefilter((100 + noise()) * ~np.isin(ROWS, [100, 200, 201])), 100, atol=3.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_output_stays_within_the_recent_readings(seed):
+    rng = np.random.default_rng(seed)
+    slopes = np.repeat(rng.choice([-5, 0, 0, 5], (40, 6)), 10, axis=0)
+    readings = pd.DataFrame(np.cumsum(slopes, axis=0) + 0.1 * rng.standard_normal(slopes.shape))
+    recent, filtered = readings.rolling(40, min_periods=1), lddr.prefilter(readings)
+    assert ((recent.min() <= filtered) & (filtered <= recent.max())).all(axis=None)
+
+
+def test_a_signal_that_wanders_with_no_noise_is_hardly_smoothed():
+    walk = noise(shape=(1500, 8)).cumsum(axis=0)
+    assert np.mean((lddr.prefilter(walk) - walk)[500:] ** 2) < 0.04  # of one step's variance
+
+
+@each_method
+def test_details_give_the_noise_the_outliers_and_a_band_that_holds(method):
+    readings = pd.DataFrame(5 + 0.5 * noise(shape=(400, 6)) + 10 * (ROWS == 200)[:, None])
+    details = lddr.prefilter(readings, method, details=True)
+    pd.testing.assert_frame_equal(details.values, lddr.prefilter(readings, method))
+    assert details.noise[50:].mean(axis=None) == pytest.approx(0.5, rel=0.07)
+    assert details.outlier.loc[200].all() and details.outlier.mean(axis=None) < 0.015
+    assert (abs(details.values - 5) < 1.96 * details.std)[50:].mean(axis=None) > 0.9
+    assert details.std[50:].median(axis=None) < 0.2
+
+
+def test_the_published_filters_output_is_its_levels_endpoint_filter():
+    readings = np.sin(ROWS / 3) * (ROWS > 200) + 0.3 * np.random.default_rng(0).uniform(-1, 1, 400)
+    details = lddr.prefilter(readings, "huang-luo", details=True)
+    assert np.isnan(details.level[:35]).all() and np.median(details.level[35:200]) == 4
+    rows = [row for row in range(72, 400) if not details.outlier[row - 43 : row + 1].any()]
+    assert len(set(details.level[rows])) > 1
+    for row in rows[::10]:
+        weights = lddr.endpoint_filter(36, 12, level=int(details.level[row]))
+        assert details.values[row] == pytest.approx(weights @ readings[row - 35 : row + 1])
+        assert details.std[row] == pytest.approx(np.linalg.norm(weights) * details.noise[row])
+
+
+@each_method
+def test_row_by_row_each_kind_comes_back_as_it_went_in(method):
+    frame = pd.DataFrame(dirty()[:80], columns=["a", "b", "c"])
+    whole = lddr.prefilter(frame, method, details=True)
+    numbers, lists, dicts, series = (lddr.Prefilter(method) for _ in range(4))
+    for place, row in frame.iterrows():
+        expected = whole.values.loc[place]
+        assert_array_equal(numbers.update(None if np.isnan(row["a"]) else row["a"]), expected["a"], strict=True)
+        assert_array_equal(lists.update(row.tolist(), details=True).outlier, whole.outlier.loc[place])
+        given = dict(row.dropna()[::-1]) if place else dict(row)
+        assert dicts.update(given) == pytest.approx(dict(expected), nan_ok=True)
+        pd.testing.assert_series_equal(series.update(row), expected)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"), [({"a": 1, "z": 2}, "had no z"), ([1, 2, 3], "has 3 values"), ([[1, 2]], "one row")]
+)
+def test_a_row_unlike_the_first_is_refused(row, message):
+    live = lddr.Prefilter()
+    live.update({"a": 1, "b": "Bad Input"})
+    with pytest.raises(lddr.DataError, match=message):
+        live.update(row)
+
+
+def test_a_state_from_before_the_habits_carries_on():
+    readings, old, new = noise(shape=(400, 3)), BlockPrefilter(3), BlockPrefilter(3)
+    old.process(readings[:200])
+    new.set_state({name: array for name, array in old.get_state().items() if name != "habits"})
+    assert_allclose(new.process(readings[200:]), lddr.prefilter(readings)[200:], atol=0.2)

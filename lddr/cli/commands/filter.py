@@ -30,7 +30,7 @@ def run(
     """Remove noise and outliers from every column, with no model."""
     import pandas as pd
 
-    from lddr.api.prefilter import Prefilter
+    from lddr.api.prefilter import BlockPrefilter
     from lddr.diagnosis.quantities import counted
     from lddr.io.outputs import check_outputs
     from lddr.io.writing import table_writer
@@ -40,7 +40,7 @@ def run(
     signals = table.select_dtypes("number")
     if signals.empty or signals.isna().all(axis=None):
         raise DataError(f"{data}: there are no readings to filter. Check the file's layout, --delimiter and --decimal.")
-    stage = Prefilter(signals.shape[1], method, **method_options(settings))
+    stage = BlockPrefilter(signals.shape[1], method, **method_options(settings))
     step = max(1, _READINGS_AT_ONCE // signals.shape[1])
     with table_writer(output) as write, progress("Filtering", len(signals)) as advance:
         for start in range(0, len(signals), step):

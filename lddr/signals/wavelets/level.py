@@ -16,9 +16,9 @@ class LevelTests(NamedTuple):
     energy_limits: Floats  # by level, of χ², 95%
 
 
-def level_tests(low_passes: Floats) -> LevelTests:
-    size = low_passes.shape[1]
-    details = np.eye(size) - low_passes
+def level_tests(lowpasses: Floats) -> LevelTests:
+    size = lowpasses.shape[1]
+    details = np.eye(size) - lowpasses
     return LevelTests(details, float(stdtrit(size - 1, 0.975)), chdtri((details**2).sum(axis=(1, 2)), 0.05))
 
 
@@ -26,6 +26,7 @@ def level_tests(low_passes: Floats) -> LevelTests:
 def choose_level(window: Floats, tests: LevelTests) -> tuple[int, float]:
     """The level, counted from 0, whose details have most energy and still pass for noise, and the noise's sigma.
 
+    The tests are equations 6 to 10. The noise is s² = ξ ‖d‖² / (k − 1), with ξ = 2ʲ / (2ʲ − 1) (equation 18).
     The paper divides the energy by the details' own variance, which gives a constant. Here it is the first level's.
     """
     size, chosen, most, variance, finest_variance = len(window), 0, 0.0, 0.0, 0.0

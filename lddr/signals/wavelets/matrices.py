@@ -5,38 +5,47 @@ from typing import NamedTuple
 import numpy as np
 import pywt
 
+from lddr.arguments import whole_number
 from lddr.arrays import Floats
 from lddr.errors import OptionError, nearest
 
+LONGEST, DEEPEST = 2048, 11  # the matrices are dense, so a longer window would take gigabytes
 
-class Transform(NamedTuple):
-    """`synthesis @ analysis` is the identity. The coefficients are in the order of PyWavelets' `wavedec`."""
 
-    analysis: Floats  # (coefficients, size)
-    synthesis: Floats  # (size, coefficients)
+class WaveletMatrices(NamedTuple):
+    """The DWT and its inverse (equations 1 and 2), so `synthesis @ analysis` is the identity.
+
+    The coefficients are in the order of PyWavelets' `wavedec`.
+    """
+
+    analysis: Floats  # (coefficients, length)
+    synthesis: Floats  # (length, coefficients)
     approximations: int  # so many coefficients come before the details
 
     @property
-    def low_pass(self) -> Floats:
-        """Λ = S₁ … Sⱼ Tⱼ … T₁, which rebuilds the window without its details."""
+    def lowpass(self) -> Floats:
+        """Λ = S₁ … Sⱼ Tⱼ … T₁, which rebuilds the window without its details (equations 3 to 5)."""
         return self.synthesis[:, : self.approximations] @ self.analysis[: self.approximations]
 
 
-def transform(size: int, wavelet: str, level: int) -> Transform:
+def wavelet_matrices(length: int, wavelet: str = "db6", level: int = 1) -> WaveletMatrices:
+    """The transform of a window of `length` readings, to this `level`, by any discrete wavelet of PyWavelets."""
+    whole_number("length", length, 2, LONGEST)
+    whole_number("level", level, 1, DEEPEST)
     names = pywt.wavelist(kind="discrete")
     if wavelet not in names:
         hint = nearest(str(wavelet), names) or " Use a discrete wavelet of PyWavelets, such as db6 or sym4."
         raise OptionError(f"There is no wavelet {wavelet!r}.{hint}")
     low_down, high_down, low_up, high_up = map(np.array, pywt.Wavelet(wavelet).filter_bank)
-    down, up = np.eye(size), np.eye(size)
+    down, up = np.eye(length), np.eye(length)
     analyses: list[Floats] = []
     syntheses: list[Floats] = []
     for _ in range(level):
-        length = len(down)
-        analyses.insert(0, _analysis_step(high_down, length) @ down)
-        syntheses.insert(0, up @ _synthesis_step(high_up, length))
-        down, up = _analysis_step(low_down, length) @ down, up @ _synthesis_step(low_up, length)
-    return Transform(np.vstack([down, *analyses]), np.hstack([up, *syntheses]), len(down))
+        count = len(down)
+        analyses.insert(0, _analysis_step(high_down, count) @ down)
+        syntheses.insert(0, up @ _synthesis_step(high_up, count))
+        down, up = _analysis_step(low_down, count) @ down, up @ _synthesis_step(low_up, count)
+    return WaveletMatrices(np.vstack([down, *analyses]), np.hstack([up, *syntheses]), len(down))
 
 
 def _positions(taps: Floats, length: int) -> np.ndarray:

@@ -8,10 +8,25 @@ import numpy as np
 from lddr.arguments import whole_number
 from lddr.arrays import Bools, Floats, State
 from lddr.compiled import kernel
+from lddr.records import Table
 from lddr.signals.median import median
+from lddr.signals.noise import distance_from_line
 from lddr.signals.robust import MAD_TO_SIGMA
-from lddr.signals.wavelets.published import Filtered
-from lddr.signals.wavelets.scales import FIELDS, add_reading, predict, shift_past
+from lddr.signals.wavelets.filtered import Filtered, blank_like
+from lddr.signals.wavelets.habits import (
+    RETURNED,
+    Habits,
+    end_jump,
+    extend_jump,
+    learn_from_move,
+    learn_roughness,
+    new_habits,
+    remember_reading,
+    share_to_smooth,
+    votes_to_stay,
+    within_range,
+)
+from lddr.signals.wavelets.scales import FIELDS, add_reading, blend_variance, predict, shift_past
 
 MOST_HELD = 32
 START = 8  # readings that a sensor's first line and noise rest on
@@ -20,6 +35,7 @@ SMALL_STEP = 4.75  # spreads. A step below this is followed as soon as it is cer
 CERTAIN = 4.5  # standard errors of the held readings' mean
 SPREAD_MEMORY = 100  # readings
 SETTLING = 12  # readings after a step that still refine its height
+LEAST_VOTES = 1 / 81  # for a jump to be believed: those of one earlier step of a third of its size
 STALE = 32  # rows without a reading, after which the past says nothing
 
 
@@ -27,7 +43,8 @@ class MultiscalePrefilter:
     """A reading far from the prediction is held back, and the prediction is given in its place.
 
     If the signal returns within `patience` readings, or decays like a spike's tail, those held are dropped.
-    Otherwise they were a real move, and are taken in.
+    Otherwise they were a real move, and are taken in. While that is open, they are passed on if the signal's habits
+    say that such a jump stays.
     """
 
     def __init__(self, count: int, *, patience: int = 5) -> None:
@@ -37,58 +54,138 @@ class MultiscalePrefilter:
         numbers = [(name, float) for name in ("row", "latest_row", "latest", "spread", "resolution", "moving")]
         held = [("held_rows", float, MOST_HELD), ("held_values", float, MOST_HELD)]
         self.sensors = np.zeros(count, dtype=[*FIELDS, *counters, *numbers, *held])
+        self.habits = new_habits(count)
 
     def get_state(self) -> State:
-        return {"sensors": self.sensors}
+        return {"sensors": self.sensors, "habits": np.asarray(self.habits)}
 
     def analyse(self, readings: Floats, restarts: Bools) -> Filtered:
-        """`restarts` marks the rows before which the past is forgotten."""
-        filtered = Filtered(*np.full((3, *readings.shape), np.nan))
-        _filter(readings, restarts, self.sensors, self.patience, filtered.values)
+        """`restarts` marks the rows before which the readings are forgotten."""
+        filtered = blank_like(readings)
+        _filter(readings, restarts, self.sensors, self.habits, self.patience, filtered)
         return filtered
 
 
 @kernel
-def _filter(readings: Floats, restarts: Bools, sensors: Any, patience: int, values: Floats) -> None:
+def _filter(
+    readings: Floats, restarts: Bools, sensors: Any, all_habits: Table[Habits], patience: int, out: Filtered
+) -> None:
     for i in range(len(sensors)):
-        sensor = sensors[i]
+        sensor, habits = sensors[i], all_habits[i]
         for row in range(len(readings)):
             sensor.row += 1
-            if restarts[row]:
-                sensor.count = sensor.held = 0
             reading = readings[row, i]
-            values[row, i] = reading if math.isnan(reading) else _step(sensor, reading, patience)
+            if restarts[row]:
+                _forget(sensor, habits)
+            if math.isnan(reading):
+                continue
+            value, std, is_outlier = _step(sensor, habits, reading, patience)
+            if not is_outlier:
+                remember_reading(habits, reading)
+            out.values[row, i] = within_range(habits, value, reading)
+            out.std[row, i] = math.hypot(std, out.values[row, i] - value)
+            out.noise[row, i], out.outlier[row, i] = _noise(sensor, habits), is_outlier
 
 
 @kernel
-def _step(sensor: Any, reading: float, patience: int) -> float:
+def _forget(sensor: Any, habits: Habits) -> None:
+    sensor.count = sensor.held = habits.length = 0
+    habits.correction = 0.0
+
+
+@kernel
+def _step(sensor: Any, habits: Habits, reading: float, patience: int) -> tuple[float, float, bool]:
+    """The output, its standard deviation, and whether the reading was held back."""
     if sensor.count and sensor.row - sensor.latest_row > STALE * max(1.0, _usual_gap(sensor) / 4):
-        sensor.count = sensor.held = 0
+        _forget(sensor, habits)
+    if not sensor.count and not sensor.held:
+        habits.recent[:] = reading
     _learn_rounding(sensor, reading)
+    habits.zeros = habits.zeros + 1 if reading == 0 else 0
+    habits.is_switched |= habits.zeros > patience
+    if habits.zeros and habits.is_switched:  # a stop is exact, and the next run owes nothing to it
+        if sensor.count:
+            extend_jump(habits, sensor.end)
+            end_jump(habits, True)
+        _forget(sensor, habits)
+        return 0.0, 0.0, False
     if not sensor.count:
         _hold(sensor, reading)
-        return _start(sensor)
+        return _while_starting(sensor, habits, reading)
     miss, spread = reading - predict(sensor, sensor.row), _spread(sensor)
     # Once readings are held, the next joins them even from inside the gate, as a tail or a small step does.
-    joins = sensor.held and miss / _held_miss(sensor, sensor.held - 1) > 0.4 and abs(miss) > spread
+    joins = sensor.held and miss / _held_miss(sensor, sensor.held - 1) > RETURNED and abs(miss) > spread
     if abs(miss) > GATE * spread or joins:
-        if not sensor.held:
-            sensor.tail_seen = 0
-            _learn_spread(sensor, GATE * spread)
-        _hold(sensor, reading)
-        _judge_held(sensor, patience)
-        if not sensor.count:
-            return _start(sensor)
-        # The trend may have turned, so it is not followed far away from the readings.
-        trend = predict(sensor, sensor.row) - sensor.end
-        return sensor.end + (trend if trend * miss > 0 else min(max(trend, -spread), spread))
+        return _at_jump(sensor, habits, reading, patience)
+    return _smooth(sensor, habits, reading)
+
+
+@kernel
+def _smooth(sensor: Any, habits: Habits, reading: float) -> tuple[float, float, bool]:
+    miss, spread = reading - predict(sensor, sensor.row), _spread(sensor)
+    if spread > 0:
+        learn_from_move(habits, (miss + sensor.end - sensor.values[0]) / spread)
+    end_jump(habits, False)
     sensor.held = 0
     _learn_spread(sensor, miss)
     _take(sensor, sensor.row, reading)
+    if sensor.count > 2:
+        t, y = sensor.rows, sensor.values
+        learn_roughness(habits, distance_from_line(t[2], t[1], t[0], y[2], y[1], y[0]))
     sensor.since_step += 1
     if sensor.since_step < SETTLING:
         shift_past(sensor, sensor.since_step, (reading - sensor.end) / sensor.since_step)
-    return sensor.end
+    habits.correction = (sensor.end - reading) / spread if spread > 0 else 0.0
+    share = share_to_smooth(habits)
+    std = share * _std(sensor, habits) + (1 - share) * _noise(sensor, habits)
+    return sensor.end + (1 - share) * (reading - sensor.end), std, False
+
+
+@kernel
+def _at_jump(sensor: Any, habits: Habits, reading: float, patience: int) -> tuple[float, float, bool]:
+    miss, spread = reading - predict(sensor, sensor.row), _spread(sensor)
+    if not sensor.held:
+        sensor.tail_seen = 0
+        _learn_spread(sensor, GATE * spread)
+    _hold(sensor, reading)
+    extend_jump(habits, miss)
+    habits.correction = 0.0
+    _judge_held(sensor, patience)
+    if not sensor.count or not sensor.held:
+        end_jump(habits, True)
+        return (sensor.end, _std(sensor, habits), False) if sensor.count else _while_starting(sensor, habits, reading)
+    # Either choice may prove wrong, so two standard deviations reach from the one to the other.
+    std = math.hypot(spread, miss / 2)
+    if votes_to_stay(habits, habits.size, habits.length) >= LEAST_VOTES:
+        return reading, std, False
+    # The trend may have turned, so it is not followed far away from the readings.
+    trend = predict(sensor, sensor.row) - sensor.end
+    return sensor.end + (trend if trend * miss > 0 else min(max(trend, -spread), spread)), std, True
+
+
+@kernel
+def _while_starting(sensor: Any, habits: Habits, reading: float) -> tuple[float, float, bool]:
+    """So few readings cannot tell a bend from an outlier, so each is passed on unless the signal is given to spikes."""
+    end, spread, std = _start(sensor), _spread(sensor), _noise(sensor, habits)
+    if abs(reading - end) > GATE * spread and votes_to_stay(habits, abs(reading - end), 1) <= -LEAST_VOTES:
+        return end, math.hypot(std, (reading - end) / 2), True
+    return reading, std, False
+
+
+@kernel
+def _std(sensor: Any, habits: Habits) -> float:
+    """The height of a recent step rests only on the readings since."""
+    noise = _noise(sensor, habits)
+    unsettled = noise**2 / sensor.since_step if sensor.since_step < SETTLING else 0.0
+    return math.sqrt(max(blend_variance(sensor, noise), unsettled))
+
+
+@kernel
+def _noise(sensor: Any, habits: Habits) -> float:
+    """The spread holds the signal's unforeseen moves too, so it stands in only until there are enough details."""
+    if habits.details >= START:
+        return habits.roughness
+    return _spread(sensor) if sensor.scored else math.nan
 
 
 @kernel

@@ -1,47 +1,40 @@
 """Huang and Luo's online wavelet prefilter."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lddr.arguments import whole_number
 from lddr.arrays import Bools, Floats, State
 from lddr.compiled import kernel
-from lddr.errors import OptionError
 from lddr.signals.median import median
 from lddr.signals.robust import MAD_TO_SIGMA
-from lddr.signals.wavelets.endpoint import endpoint_filter
+from lddr.signals.wavelets.endpoint import endpoint_weights
+from lddr.signals.wavelets.filtered import Filtered, blank_like
 from lddr.signals.wavelets.level import LevelTests, choose_level, level_tests
-from lddr.signals.wavelets.matrices import transform
+from lddr.signals.wavelets.matrices import wavelet_matrices
 
 CLIP_SIGMAS = 3.0
 # The paper clips for ever, so a quiet signal would take hours to follow a pump that starts.
 MOST_CLIPPED = 8
 
 
-class Filtered(NamedTuple):
-    """By row and sensor. Until a sensor's first window is full, its readings pass unchanged."""
-
-    values: Floats  # NaN at a blank
-    sigma: Floats  # the readings' noise; NaN until the window is full
-    gain: Floats  # the values' noise over the readings'
-
-
 class PublishedPrefilter:
-    """Clip each reading, choose the window's level, and read the newest value through that level's endpoint filter."""
+    """Clip each reading, choose the window's level, and read the newest value through that level's endpoint filter f.
+
+    The output's standard deviation is ‖f‖ s, where equation 19 has the last row of Λ in place of f. Until a sensor's
+    first window is full, its readings pass unchanged.
+    """
 
     def __init__(
         self, count: int, *, wavelet: str = "db6", window: int = 36, translations: int = 12, max_level: int = 4
     ) -> None:
         whole_number("window", window, 8, 512)
-        whole_number("translations", translations, 1, window - 1)
         whole_number("max_level", max_level, 1, 8)
-        low_passes = np.array([transform(window, wavelet, level + 1).low_pass for level in range(max_level)])
-        self.tests = level_tests(low_passes)
-        self.filters = np.array([endpoint_filter(low_pass, translations) for low_pass in low_passes])
-        if np.isnan(self.filters).any():
-            raise OptionError(f"The endpoint correction does not converge with {wavelet!r}. Use db6 or a smoother one.")
+        lowpasses = np.array([wavelet_matrices(window, wavelet, level + 1).lowpass for level in range(max_level)])
+        self.tests = level_tests(lowpasses)
+        self.filters = np.array([endpoint_weights(lowpass, translations) for lowpass in lowpasses])
         self.gains = np.linalg.norm(self.filters, axis=1)
         self.sensors = np.zeros(
             count,
@@ -57,14 +50,15 @@ class PublishedPrefilter:
     def get_state(self) -> State:
         return {"sensors": self.sensors}
 
-    def process(self, readings: Floats) -> Floats:
-        return self.analyse(readings, np.zeros(len(readings), dtype=bool)).values
-
     def analyse(self, readings: Floats, restarts: Bools) -> Filtered:
         """`restarts` marks the rows before which every window is emptied."""
-        filtered = Filtered(*np.empty((3, *readings.shape)))
+        filtered = blank_like(readings)
         _filter(readings, restarts, self.sensors, self.tests, self.filters, self.gains, filtered)
         return filtered
+
+    def gain_at(self, levels: Floats) -> Floats:
+        """‖f‖, the output's noise over the readings'. It is 1 where there is no level yet."""
+        return np.r_[1.0, self.gains][np.nan_to_num(levels).astype(int)]
 
 
 @kernel
@@ -82,14 +76,29 @@ def _filter(
                 if sensor.filled >= size:
                     level, sensor.sigma = choose_level(sensor.window, tests)
                     sensor.gain, sensor.output = gains[level], _weigh(sensor.window, filters[level])
-            is_full = sensor.filled >= size
-            out.values[row, i] = sensor.output if is_full and not math.isnan(reading) else reading
-            out.sigma[row, i], out.gain[row, i] = (sensor.sigma, sensor.gain) if is_full else (math.nan, 1.0)
+            out.values[row, i] = reading
+            if sensor.filled >= size:
+                out.std[row, i], out.noise[row, i] = sensor.gain * sensor.sigma, sensor.sigma
+                out.level[row, i] = _level_of(sensor.gain, gains)
+                if not math.isnan(reading):
+                    out.values[row, i], out.outlier[row, i] = sensor.output, sensor.clipped != 0
+
+
+@kernel
+def _level_of(gain: float, gains: Floats) -> int:
+    nearest = 0
+    for level in range(len(gains)):
+        if abs(gains[level] - gain) < abs(gains[nearest] - gain):
+            nearest = level
+    return nearest + 1
 
 
 @kernel
 def _admit(sensor: Any, reading: float) -> None:
-    """Add a reading to the window, which is median-filtered when it first fills and clipped from then on."""
+    """Add a reading to the window, which is median-filtered when it first fills.
+
+    From then on, each reading is clipped to the last output ± 3 s (equation 11).
+    """
     size, step, reach = len(sensor.window), abs(reading - sensor.raw[-1]), _reach(sensor)
     _push(sensor.raw, reading)
     if sensor.filled and step > 0:

@@ -84,13 +84,34 @@ def _approximate(sensor: Any) -> None:
 
 
 @kernel
-def _blend(sensor: Any) -> None:
-    least, total, end, slope = math.inf, 0.0, 0.0, 0.0
+def _least_loss(sensor: Any) -> float:
+    least = math.inf
     for k in range(CANDIDATES):
         least = min(least, sensor.losses[k])
+    return least
+
+
+@kernel
+def _blend(sensor: Any) -> None:
+    least, total, end, slope = _least_loss(sensor), 0.0, 0.0, 0.0
     for k in range(CANDIDATES):
         weight = math.exp(SHARPNESS * (least - sensor.losses[k]))
         total += weight
         end += weight * (sensor.ends[k] - sensor.values[0])
         slope += weight * sensor.slopes[k]
     sensor.end, sensor.slope = sensor.values[0] + end / total, slope / total
+
+
+@kernel
+def blend_variance(sensor: Any, noise: float) -> float:
+    """Σ w (g σ² + (end − blend)²): the white noise that passes each candidate, and their disagreement.
+
+    Of n readings, the mean passes g = 1 / n, and the line's end (4 n − 2) / (n (n + 1)).
+    """
+    least, total, variance = _least_loss(sensor), 0.0, 0.0
+    for k in range(CANDIDATES):
+        weight, count = math.exp(SHARPNESS * (least - sensor.losses[k])), min(1 << (k + 1) // 2, sensor.count)
+        gain = 1 / count if k % 2 else (4 * count - 2) / (count * (count + 1))
+        total += weight
+        variance += weight * (gain * noise**2 + (sensor.ends[k] - sensor.end) ** 2)
+    return variance / total
