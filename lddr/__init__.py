@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from lddr.api.reconciler import Reconciler, Step, reconcile
     from lddr.api.result import Result
     from lddr.api.row_prefilter import Prefilter
-    from lddr.api.totals.tables import Totals
     from lddr.diagnosis.fault import Fault, ModelFinding
     from lddr.io.tables import read_table
     from lddr.model.loading import load_model
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from lddr.tools.screen.run import screen
     from lddr.tools.simulate import simulate
     from lddr.tools.steady.run import SteadyMonitor, steady
+    from lddr.totals.tables import Totals
 
 __version__ = "0.1.0"
 
@@ -70,7 +70,7 @@ _HOMES = {
     "Result": "api.result",
     "SteadyMonitor": "tools.steady.run",
     "Step": "api.reconciler",
-    "Totals": "api.totals.tables",
+    "Totals": "totals.tables",
     "calibrate": "tools.calibrate.run",
     "check": "tools.check.run",
     "compare": "tools.compare.run",

@@ -34,7 +34,7 @@ LAYERS = (
         "systems",
     ),
     *("signals", "dynamics", "diagnosis", "estimation", "methods", "io", "checkpoint"),
-    *("wording", "report", "api", "tools", "live", "cli"),
+    *("wording", "report", "totals", "api", "tools", "live", "cli"),
 )
 HEAVY = {"numpy", "pandas", "numba", "scipy", "pydantic", "casadi"}
 OPTIONAL = (

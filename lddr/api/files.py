@@ -13,19 +13,19 @@ import pandas as pd
 from lddr.api.findings import Findings
 from lddr.api.pipeline import Pipeline
 from lddr.api.result import Result
-from lddr.api.totals.tables import table_columns
-from lddr.api.totals.totaliser import LARGEST_UNASKED, Totaliser
 from lddr.api.workbook import sheets
+from lddr.arguments import FALSE_ALARM_RATE
 from lddr.errors import DataError, ModelError
-from lddr.io.atomic import atomic_path
+from lddr.io.atomic import together
 from lddr.io.outputs import check_outputs
 from lddr.io.tables import TableReader
 from lddr.io.tags import fold_tag
 from lddr.io.writing import table_writer
 from lddr.methods.registry import resolve_method
 from lddr.model.loading import load_model
-from lddr.model.plant import Model
 from lddr.report.page import Report
+from lddr.totals.tables import table_columns
+from lddr.totals.totaliser import LARGEST_UNASKED, Totaliser
 
 # Told each piece's result, and the share of the file that is done.
 Watcher = Callable[[Result, float], None]
@@ -62,18 +62,19 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
     is_workbook, more_sheets = (job.output or "").lower().endswith(".xlsx"), dict[str, pd.DataFrame]()
     is_asked = job.totals or job.period or job.period_start
     is_shown = (job.report or is_workbook) and len(model.variables) <= LARGEST_UNASKED
-    totaliser = Totaliser(model, job.period, job.period_start) if is_asked or is_shown else None
+    false_alarm_rate = job.options.get("false_alarm_rate", FALSE_ALARM_RATE)
+    totaliser = Totaliser(model, job.period, job.period_start, false_alarm_rate)
     if job.totals:
         table_columns(model)  # a clash of names is refused before the work
     with ExitStack() as stack:
+        stack.enter_context(together(*job.outputs))
         write_output = job.output and stack.enter_context(table_writer(job.output, more_sheets))
         write_events, write_tests, write_totals = (
             path and stack.enter_context(table_writer(path)) for path in (job.events, job.tests, job.totals)
         )
         report = job.report and Report()
-        report_draft = job.report and stack.enter_context(atomic_path(job.report))
         findings = Findings(model, job.method)
-        for result, done in stack.enter_context(closing(_results(job, model, reader))):
+        for result, done in stack.enter_context(closing(_results(job, reader, totaliser, bool(is_asked or is_shown)))):
             findings.add(result)
             if write_output:
                 write_output(estimates_table(result))
@@ -81,11 +82,9 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
                 write_tests(result.tests)
             if report:
                 report.add(result)
-            if totaliser:
-                totaliser.add(result.readings, result.estimates, result.std)
             watch(result, done)
-        if totaliser:
-            findings.statement = totaliser.statement(result.standing_errors, result.faults, result.model_findings)
+        if is_asked or is_shown:
+            findings.statement = totaliser.statement()
         if write_totals:
             if not findings.statement:
                 raise DataError(
@@ -99,8 +98,8 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
             write_events(findings.events())
         if is_workbook:
             more_sheets.update(sheets(findings, findings.statement))
-        if report and report_draft:
-            report.write(report_draft, source=reader.context.name, notes=notes, statement=findings.statement)
+        if report and job.report:
+            report.write(job.report, source=reader.context.name, notes=notes, statement=findings.statement)
     return findings
 
 
@@ -115,23 +114,32 @@ def estimates_table(result: Result) -> pd.DataFrame:
     return pd.DataFrame(values, result.estimates.index.rename("time"), names, copy=False)
 
 
-def _results(job: FileJob, model: Model, reader: TableReader) -> Generator[tuple[Result, float], None, None]:
+def _results(
+    job: FileJob, reader: TableReader, totaliser: Totaliser, has_totals: bool
+) -> Generator[tuple[Result, float], None, None]:
+    """The last one has the faults and findings of the whole record."""
     with closing(reader.blocks()) as source:
         first = [pd.concat(source)] if job.smooth else list(islice(source, 2))
         single_row = sum(map(len, first)) == 1 and not job.smooth and not job.options
-        pipeline = Pipeline(model, resolve_method(job.method, model, single_row), job.options)
+        pipeline = Pipeline(totaliser.model, resolve_method(job.method, totaliser.model, single_row), job.options)
         for sensor in job.out_of_service:
             pipeline.set_in_service(sensor, False)
         if job.smooth:
-            yield pipeline.process_table(first[0], smooth=True), 1.0
+            yield pipeline.process_record(first[0], totaliser, smooth=True), 1.0
             return
         # Pieces of about a second, so that progress shows with a slow method too. No answer depends on the cuts.
-        size, before = 500, 0.0
+        size, before, held = 500, 0.0, None
         for block in chain(first, source):
             start = 0
             while start < len(block):
+                if held:
+                    yield held
                 began, stop = time.perf_counter(), min(start + size, len(block))
                 result = pipeline.process_table(block.iloc[start:stop])
                 start, size = stop, 8 * size if time.perf_counter() - began < 0.15 and size < len(block) else size
-                yield result, before + (reader.done - before) * stop / len(block)
+                if has_totals or pipeline.has_hindsight:
+                    totaliser.add(result.readings, result.estimates)
+                held = result, before + (reader.done - before) * stop / len(block)
             before = reader.done
+        if held:
+            yield pipeline.concluded(held[0], totaliser), 1.0

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lddr.api.clock import Clock
 from lddr.api.columns import check_time_unit, indexed_by_time, readings_of
+from lddr.api.hindsight import with_alarm_times
 from lddr.api.meters import meters_table, parameters_table
 from lddr.api.plausibility import Plausibility
 from lddr.api.result import Result
 from lddr.api.row_results import RowResults
 from lddr.api.unused_columns import UnusedColumns
+from lddr.arguments import FALSE_ALARM_RATE
 from lddr.arrays import Floats, Stateful
 from lddr.checkpoint import format_1
 from lddr.checkpoint.file import Checkpoint
@@ -26,12 +27,14 @@ from lddr.checkpoint.revision import revision
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.quantities import amount_scale
 from lddr.errors import CheckpointError, DataError, LddrError, OptionError, nearest
+from lddr.io.clock import Clock
 from lddr.methods.counters import Counters
 from lddr.methods.engine import Output, prefixed, unprefixed
 from lddr.methods.registry import ignored_keys, make_engine, resolve_method
 from lddr.model.loading import parse_model
 from lddr.model.plant import Model
 from lddr.model.structure import untestable_balances
+from lddr.totals.totaliser import Totaliser
 
 
 class Pipeline:
@@ -77,8 +80,6 @@ class Pipeline:
         """Reconcile the next block of rows. The result has every fault so far."""
         if len(data) == 0:
             raise DataError(f"{data.attrs.get('source', 'the data')}: there are no rows to reconcile.")
-        if smooth and not self.engine.can_smooth:
-            raise OptionError(f"The method {self.method!r} cannot smooth. Use adaptive, or leave smoothing off.")
         data = indexed_by_time(data, self.model)
         check_time_unit(data, self.model)
         readings = readings_of(self.model, data, optional=self.out_of_service)
@@ -89,8 +90,7 @@ class Pipeline:
         self.recent.add_block(times, readings, output.estimates[-1], output.std[-1])
         self._record(output, float(times[0]))
         findings, errors = self.engine.model_findings(), self.engine.standing_errors()
-        if findings:
-            self.unused_columns.add(findings, data, times, np.where(self.model.measured, readings, output.estimates))
+        self.unused_columns.add(data, times, readings, output.estimates)
         if self.results:
             output = self.results.appended(output, readings)
 
@@ -107,12 +107,48 @@ class Pipeline:
             warnings=self.notes(),
             model=self.model,
             method=self.method,
-            model_findings=self.unused_columns.completed(findings),
+            model_findings=findings,
             meters=meters_table(self.model, errors, self.log.values()),
             parameters=parameters_table(self.model, errors),
             untested_balances=self.untested_balances(),
             standing_errors=errors,
+            false_alarm_rate=self.false_alarm_rate,
         )
+
+    @property
+    def false_alarm_rate(self) -> float:
+        return float(self.options.get("false_alarm_rate", FALSE_ALARM_RATE))
+
+    @property
+    def has_hindsight(self) -> bool:
+        """Whether a file's faults are the error model's. A plain or a published method keeps its own."""
+        return self.method == "adaptive"
+
+    def process_record(self, data: pd.DataFrame, totaliser: Totaliser, smooth: bool = False) -> Result:
+        """Reconcile a whole record. `totaliser` is given its rows."""
+        if smooth and not self.engine.can_smooth:
+            raise OptionError(f"The method {self.method!r} cannot smooth. Use adaptive, or leave smoothing off.")
+        result = self.process_table(data, smooth)
+        totaliser.add(result.readings, result.estimates)
+        return self.concluded(result, totaliser)
+
+    def concluded(self, result: Result, totaliser: Totaliser) -> Result:
+        """A record's last `result`, with what the posterior of all its rows says of faults, meters and the model."""
+        if account := totaliser.account if self.has_hindsight else None:
+            faults = with_alarm_times(account.faults, list(self.log.values()))
+            errors = replace(account.standing_errors(), noise=self.engine.standing_errors().noise)
+            result = replace(
+                result,
+                faults=[self._labelled(fault) for fault in faults],
+                model_findings=account.findings,
+                meters=meters_table(self.model, errors, faults),
+                parameters=parameters_table(self.model, errors),
+                untested_balances=account.untested_balances(),
+                standing_errors=errors,
+            )
+        result = replace(result, model_findings=self.unused_columns.completed(result.model_findings))
+        object.__setattr__(result, "_account", account)
+        return result
 
     def notes(self) -> list[str]:
         """What the user should be warned of, about the model and the rows so far."""

@@ -21,6 +21,7 @@ from lddr.errors import DataError, LddrWarning, listing
 from lddr.methods.registry import resolve_method
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model
+from lddr.totals.totaliser import Totaliser
 
 
 def reconcile(
@@ -42,7 +43,7 @@ def reconcile(
     pipeline = Pipeline(model, resolve_method(method, model, single_row), options)
     for sensor in [out_of_service] if isinstance(out_of_service, str) else out_of_service:
         pipeline.set_in_service(sensor, False)
-    result = pipeline.process_table(data, smooth)
+    result = pipeline.process_record(data, Totaliser(model, false_alarm_rate=pipeline.false_alarm_rate), smooth)
     for note in result.warnings:
         warnings.warn(note, LddrWarning, stacklevel=2)
     return result

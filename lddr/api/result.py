@@ -7,9 +7,8 @@ from typing import Any
 import pandas as pd
 
 from lddr.api.row_results import RowResults
-from lddr.api.totals.periods import Period, Start
-from lddr.api.totals.tables import Totals
-from lddr.api.totals.totaliser import LARGEST_UNASKED, Totaliser
+from lddr.arguments import FALSE_ALARM_RATE
+from lddr.diagnosis.account import Account
 from lddr.diagnosis.fault import Fault, ModelFinding
 from lddr.diagnosis.standing_errors import StandingErrors
 from lddr.errors import OptionError
@@ -17,6 +16,9 @@ from lddr.model.plant import Model
 from lddr.report.figures import plot_result
 from lddr.report.notebook import result_html
 from lddr.report.page import write_report
+from lddr.totals.periods import Period, Start
+from lddr.totals.tables import Totals
+from lddr.totals.totaliser import LARGEST_UNASKED, Totaliser
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +44,8 @@ class Result:
     parameters: pd.DataFrame = field(default_factory=pd.DataFrame)  # those with an accuracy, as learnt
     untested_balances: list[str] = field(default_factory=list)  # those that no test has covered so far
     standing_errors: StandingErrors | None = None  # as known after the last row; None for the data sheets'
+    false_alarm_rate: float = FALSE_ALARM_RATE
+    _account: Account | None = field(default=None, init=False)  # the posterior, once it has been worked out
 
     def __repr__(self) -> str:
         rows, variables = self.readings.shape
@@ -56,7 +60,7 @@ class Result:
         `period` is a length such as "8h", "D" or "7D", or "W" or "MS" for the calendar's weeks or months. Without
         it there is one row for the whole record. `start` is the time of day at which periods begin, such as "06:00".
         """
-        return self._totaliser(period, start).totals(self.standing_errors, self.faults, self.model_findings)
+        return self._totaliser(period, start).totals()
 
     def covariance(self, time: Any = None) -> pd.DataFrame:
         """Between the columns of `estimates`, in the row with this label, or else the last.
@@ -76,7 +80,7 @@ class Result:
         """Write the findings as one HTML file that works offline. With a `period`, it lists each one's totals too."""
         statement = None
         if period is not None or len(self.model.variables) <= LARGEST_UNASKED:
-            statement = self._totaliser(period, start).statement(self.standing_errors, self.faults, self.model_findings)
+            statement = self._totaliser(period, start).statement()
         write_report(self, path, statement)
 
     def plot(self, variables: list[str] | None = None) -> Any:
@@ -84,6 +88,11 @@ class Result:
         return plot_result(self, variables)
 
     def _totaliser(self, period: Period, start: Start) -> Totaliser:
-        totaliser = Totaliser(self.model, period, start)
-        totaliser.add(self.readings, self.estimates, self.std)
+        totaliser = Totaliser(self.model, period, start, self.false_alarm_rate, self._account)
+        totaliser.add(self.readings, self.estimates)
+        object.__setattr__(self, "_account", totaliser.account)
         return totaliser
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The posterior is large, and follows from the rest."""
+        return vars(self) | {"_account": None}

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lddr.api.totals.terms import differentiate
 from lddr.arrays import Floats
 from lddr.diagnosis.standing_errors import SIGMAS_IN_ACCURACY
+from lddr.diagnosis.terms import differentiate
 from lddr.methods.engine import Output
 from lddr.model.expression import ARRAY_FUNCTIONS, Expression, Name, Sum, evaluate, leaves, needed
 from lddr.model.plant import Model

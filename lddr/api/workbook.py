@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.findings import Findings
-from lddr.api.totals.tables import SHEET
 from lddr.diagnosis import wording
 from lddr.diagnosis.model_wording import describe_finding, finding_advice
 from lddr.diagnosis.quantities import Z95, amount_scale, balance_of, size_scale
 from lddr.report.reconciled import Statement, Totalled
+from lddr.totals.ledger import SHEET
 
 
 def sheets(findings: Findings, statement: Statement | None) -> dict[str, pd.DataFrame]:

@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 # The packages that no engine imports, so that a change there leaves its arrays' meaning alone.
-ABOVE_ENGINES = ("io", "checkpoint", "wording", "report", "api", "tools", "live", "cli")
+ABOVE_ENGINES = ("io", "checkpoint", "wording", "report", "totals", "api", "tools", "live", "cli")
 
 
 @cache

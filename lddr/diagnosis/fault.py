@@ -31,6 +31,7 @@ class Fault:
     amount: float = math.nan  # the size summed over its life; see `Pipeline` for the unit
     amount_std: float = math.nan
     standing: bool = False  # it is part of the meters' calibration, which corrects it from the first row
+    chances: tuple[float, ...] = ()  # that it is this fault, and then each of `alternatives`; empty if not known
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """In a notebook, alone or in a list. A result's own display adds the units, which only the model knows."""

@@ -10,9 +10,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array, csr_array, eye_array
 
 from lddr.arrays import Bools, Floats, Ints
 from lddr.diagnosis.quantities import accumulated, unit_of
@@ -165,9 +166,27 @@ def late_shares(model: Model) -> Floats:
     return np.array([variable.end_share for variable in model.variables] + [1.0] * len(model.balances))
 
 
+def flows_among(model: Model) -> Bools:
+    """By variable: whether a reading of zero means that it has stopped. 0 °C is only a temperature."""
+    states = set(model.states)
+    return np.array([v.name not in states and not _NO_FLOW.fullmatch(unit_of(v, model)) for v in model.variables])
+
+
+def cancelling(slopes: csr_array, unknown: Bools) -> csr_array:
+    """(checks, rows of `slopes`): the sums of those rows in which every `unknown` column cancels."""
+    if not slopes[:, np.flatnonzero(unknown)].count_nonzero():
+        return csr_array(eye_array(slopes.shape[0]))
+    rows = [
+        {k: v for k, v in row.items() if v and unknown[k]} | {-1 - n: 1.0} for n, row in enumerate(sparse_rows(slopes))
+    ]
+    left = eliminate(rows, np.flatnonzero(unknown).tolist())[1]
+    checks, keys, values = np.reshape([(n, *each) for n, row in enumerate(left) for each in row.items()], (-1, 3)).T
+    return csr_array((values, (checks.astype(int), -1 - keys.astype(int))), (len(left), len(rows)))
+
+
 def can_fail(model: Model) -> Bools:
     """By channel. Two sensors on one quantity can disagree, but nothing leaks between them unless it is a flow."""
-    stocks = {v.name for v in model.variables if _NO_FLOW.fullmatch(unit_of(v, model))} | set(model.states)
+    stocks = set(compress(model.names, ~flows_among(model)))
     terms = (model.coefficients(balance) for balance in range(len(model.balances)))
     return np.array([True] * len(model.variables) + [not _compares(each, stocks, model) for each in terms])
 

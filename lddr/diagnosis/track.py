@@ -34,7 +34,6 @@ class Track:
     changed_row: int = 0  # since when it has had its present size
     changes: int = 0
     peak: float = 0.0
-    course: list[Any] = field(default_factory=list)  # (time, size), for the smoother
     review_row: int = NEVER
     is_absorbed: bool = False  # the calibration has taken it over
 

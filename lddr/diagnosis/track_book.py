@@ -32,12 +32,6 @@ class TrackBook:
         tracks, self.ended = self.ended + self.active, []
         return sorted(map(self.refreshed, tracks), key=lambda track: track.id)
 
-    def note_sizes(self) -> None:
-        """Add a point to the course of each fault whose size varies."""
-        for track in self.active:
-            if track.is_varying:
-                track.course.append((float(self.watch.timing["time"][0]), self.refreshed(track).size))
-
     def as_fault(self, track: Track) -> Fault:
         names, interval = self.watch.channel_names, float(self.watch.timing["usual_interval"][0])
         rows = max(min(track.end_row, self.watch.row + 1) - track.start_row, 1)
@@ -111,10 +105,6 @@ class TrackBook:
             max(track.peak * bool(track.changes), best.effect, key=abs),
             track.std * math.sqrt(age),
         )
-        track.course = [
-            *track.course * bool(track.changes),
-            (watch.time_of(best.onset), track.size * (not kind.has_trend)),
-        ]
         track.amount = earlier + best.size * isolation.exposure(best.kind, best.channel, best.onset)
         track.source = source_of(watch, best.channel) if kind.is_proportional else -1
         watch.compensate(best.channel, track.size, track.std, track.source, track.amount)
@@ -148,7 +138,6 @@ class TrackBook:
                 self.name(self.open(kind, track.channel, change.onset), isolation, [moved])
             return
         rows = max(watch.row - track.changed_row, 8)
-        track.course += [(watch.time_of(change.onset - 1), track.size), (watch.time_of(change.onset), size)]
         wander, step = float(faults["wander"][track.channel]), size - track.size
         track.changed_row, track.changes = change.onset, track.changes + 1
         track.size, track.std, track.peak = size, std, max(track.peak, size * track.scale, key=abs)

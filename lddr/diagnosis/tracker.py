@@ -23,7 +23,6 @@ _UPKEEP_ROWS = (8, 24, 64, 256, 1024, 2048)  # then at every multiple of the las
 _PATIENCE = 1.15  # a test that was answered asks again when it stands this many times as high
 _REFUTED = 6.0  # χ² below which the rows since its start no longer bear a fault out
 _SLOW_REVIEW = 256  # rows
-_MOST_COURSE = 512  # points
 _KEPT_ROWS = int(history.STRIDES[-1] * history.LENGTHS[-1])
 
 
@@ -196,7 +195,9 @@ class Tracker(TrackBook):
     def _diagnose(self, alarmed: list[int], onset: int, tries: int = 3) -> bool:
         """Returns whether anything was found."""
         watch, side = self.watch, dict[int, Sequence[float]]()
-        isolation = Isolation(watch, self._sound(watch.checks.nearby(alarmed)), onset, self.tracks)
+        if not (nearby := self._sound(watch.checks.nearby(alarmed))):  # all have been set aside
+            return False
+        isolation = Isolation(watch, nearby, onset, self.tracks)
         candidates = isolation.candidates(
             watch.checks.channels_of(alarmed), least=watch.limit - watch.tuning.alarm_margin
         )
@@ -382,7 +383,6 @@ class Tracker(TrackBook):
                 track.size = track.peak / track.scale
         else:  # a level's return must be seen while the history has its rows
             track.review_row = watch.row + history.ROWS // 2 if track.is_active else NEVER
-        track.course = [*track.course[:: 1 + len(track.course) // _MOST_COURSE], (watch.time_of(watch.row), track.size)]
 
     def _weigh_again(self, track: Track) -> None:
         """A fault may be renamed, but not taken over by a new one somewhere else."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lddr.arrays import Bools
 from lddr.errors import listing
@@ -82,8 +83,15 @@ def untestable_balances(model: Model, is_read: Bools) -> list[str]:
     return [balance.name for number, balance in enumerate(model.balances) if number not in tested]
 
 
-def _solve(rows: list[dict[int, float]], unknown: list[int]) -> tuple[set[int], list[dict[int, float]]]:
-    """The unknowns that the rows leave free, and the rows that hold no unknown."""
+def free_directions(matrix: csr_array, unknown: list[int]) -> dict[int, dict[int, float]]:
+    """The unknowns that the rows of `matrix` leave free, each with its slopes by those that could be anything."""
+    return _solve([{k: v for k, v in row.items() if v} for row in sparse_rows(matrix)], unknown)[0]
+
+
+def _solve(
+    rows: list[dict[int, float]], unknown: list[int]
+) -> tuple[dict[int, dict[int, float]], list[dict[int, float]]]:
+    """The unknowns that the rows leave free, as in `free_directions`, and the rows that hold no unknown."""
     pivots, checks = eliminate(rows, unknown)
     depends_on = {column: {column: 1.0} for column in unknown if column not in pivots}
     for column, row in reversed(pivots.items()):
@@ -91,7 +99,7 @@ def _solve(rows: list[dict[int, float]], unknown: list[int]) -> tuple[set[int], 
         for other, value in row.items():
             subtract(solution, depends_on.get(other, {}), value / row[column])
         depends_on[column] = solution
-    return {column for column, freedom in depends_on.items() if freedom}, checks
+    return {column: freedom for column, freedom in depends_on.items() if freedom}, checks
 
 
 def dependencies(form: LinearForm) -> list[tuple[dict[int, float], float]]:

@@ -42,10 +42,18 @@ class Totalled(Protocol):
     units: pd.Series
     is_summed: pd.Series
     model: Model
+    unaccounted: pd.DataFrame
 
     def budget(self, name: str) -> pd.Series: ...
 
     def table(self) -> pd.DataFrame: ...
+
+
+class Evidence(NamedTuple):
+    """Running sums by time and balance, in the unit of `Totals.losses`."""
+
+    imbalance: pd.DataFrame  # of the readings, without their spikes and joined across their gaps
+    explained: pd.DataFrame  # what the accepted changes and the meters' calibration predict
 
 
 class Statement(NamedTuple):
@@ -53,4 +61,5 @@ class Statement(NamedTuple):
 
     whole: Totalled  # of one period
     periods: Totalled  # the same, if no period was asked for
-    meters: pd.DataFrame  # see `lddr.api.totals.ranking`
+    meters: pd.DataFrame  # see `lddr.totals.ranking`
+    evidence: Evidence

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from lddr.api.clock import Clock
 from lddr.api.columns import Data, as_table, indexed_by_time, readings_of
 from lddr.arrays import Floats
 from lddr.errors import DataError, listing
+from lddr.io.clock import Clock
 from lddr.methods.counters import Counters
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model, Variable

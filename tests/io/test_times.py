@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import lddr
-from lddr.api.clock import Clock
+from lddr.io.clock import Clock
 from lddr.io.options import table_options
 from lddr.live.messages import Malformed
 from lddr.live.rows.stamps import Timeline

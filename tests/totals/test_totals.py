@@ -13,9 +13,9 @@ from scipy.signal import lfilter
 
 import lddr
 from lddr.api.result import Result
-from lddr.api.totals.totaliser import Totaliser
 from lddr.diagnosis.fault import Fault, ModelFinding
 from lddr.diagnosis.standing_errors import StandingErrors
+from lddr.totals.totaliser import Totaliser
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
 

@@ -8,7 +8,6 @@ from importlib.resources import files
 
 import pandas as pd
 
-from lddr.api.totals.tables import loss_scale, total_scales
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.quantities import counted, duration, moment, percent
 from lddr.diagnosis.wording import sensor
@@ -26,6 +25,7 @@ from lddr.report.marks import Marks
 from lddr.report.markup import Content, Html, bullets, join, table, tag
 from lddr.report.shell import long_list, long_table
 from lddr.report.statement import as_precise
+from lddr.totals.scales import loss_scale, total_scales
 from lddr.wording.amounts import amount
 
 ASSETS = {"page.css": "text/css", **dict.fromkeys(("plotly.js", "page.js", "refresh.js"), "text/javascript")}

@@ -8,8 +8,10 @@ import numpy as np
 
 from lddr.arguments import FALSE_ALARM_RATE, alarm_rate
 from lddr.arrays import Floats, State
+from lddr.diagnosis.account import Account
 from lddr.diagnosis.calibration import belief
 from lddr.diagnosis.fault import ModelFinding
+from lddr.diagnosis.recorder import Recorder
 from lddr.diagnosis.standing_errors import StandingErrors
 from lddr.methods.adaptive.loop import CHI2_LIMIT
 from lddr.methods.adaptive.nonlinear import NonlinearRunner
@@ -22,8 +24,6 @@ from lddr.model.plant import Model
 from lddr.model.structure import classify, dependencies
 from lddr.tuning import Tuning
 
-_COURSE_ROWS = 16  # between the points at which the smoother notes a fault's size
-
 
 class Adaptive(Engine):
     """`false_alarm_rate` is the chance, each row, of a fault being reported anywhere in a healthy plant."""
@@ -35,7 +35,8 @@ class Adaptive(Engine):
     def __init__(self, model: Model, *, false_alarm_rate: float = FALSE_ALARM_RATE) -> None:
         super().__init__(model)
         runner = Runner if model.is_linear else NonlinearRunner
-        self.runner = runner(model, alarm_rate(false_alarm_rate, most=0.01), self.tuning)
+        self.false_alarm_rate = alarm_rate(false_alarm_rate, most=0.01)
+        self.runner = runner(model, self.false_alarm_rate, self.tuning)
         self.watch, self.tracker = self.runner.watch, self.runner.tracker
         self.structure = classify(self.watch.form, model.measured)
         self.undeterminable = self.structure.undeterminable.nonzero()[0].tolist()
@@ -55,18 +56,15 @@ class Adaptive(Engine):
         return output._replace(faults=[self.tracker.as_fault(track) for track in self.tracker.collect()])
 
     def smooth(self, times: Floats, readings: Floats) -> Output:
-        blocks, first = [], 0
-        while first < len(times):
-            end = first + _COURSE_ROWS * (1 if self.tracker.active else 16)
-            blocks.append(self._filter(times[first:end], readings[first:end])[:3])
-            self.tracker.note_sizes()
-            first = end
-        (filtered, _, tests), tracks = map(np.concatenate, zip(*blocks, strict=True)), self.tracker.collect()
+        filtered, recorder = self.process(times, readings), Recorder(self.model)
+        recorder.add(times, readings, filtered.estimates)
+        if not (recorded := recorder.recorded()):
+            return filtered
         if isinstance(self.runner, NonlinearRunner):  # hindsight hands doubt on through the flows
             self.watch.form = replace(self.watch.form, flow=self.runner.present_form().flow)
-        estimates, std = smooth(self.watch, tracks, times, readings, filtered)
+        estimates, std = smooth(self.watch, Account(self.model, recorded, self.false_alarm_rate), times, readings)
         estimates[:, self.undeterminable] = std[:, self.undeterminable] = math.nan
-        return Output(estimates, std, tests, [self.tracker.as_fault(track) for track in tracks])
+        return filtered._replace(estimates=estimates, std=std)
 
     def notes(self) -> list[str]:
         notes = self.structure.notes(self.model.names) + self.runner.notes()

@@ -4,7 +4,6 @@ Each direction learns the motion for itself, so a step that surprises one pass i
 their lags cancel. Both get readings that are corrected with hindsight, and neither diagnoses or calibrates.
 """
 
-from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 
@@ -12,10 +11,9 @@ import numpy as np
 
 from lddr.arrays import Bools, Floats
 from lddr.compiled import lean_kernel
-from lddr.diagnosis.calibration import belief
+from lddr.diagnosis.account import Account, one_thread
 from lddr.diagnosis.hindsight import correct
 from lddr.diagnosis.standing_errors import split
-from lddr.diagnosis.track import Track
 from lddr.diagnosis.watch import Watch
 from lddr.estimation.block_kalman.closure import Closure, close
 from lddr.estimation.block_kalman.layout import Observation
@@ -25,6 +23,7 @@ from lddr.methods.adaptive.runner import Runner
 from lddr.model.linear import LinearForm
 from lddr.model.plant import Model, Sampling
 from lddr.records import Table
+from lddr.tuning import Tuning
 
 _NEVER_ALARM = 1e-300  # false alarms a row
 
@@ -32,20 +31,28 @@ _NEVER_ALARM = 1e-300  # false alarms a row
 _REVERSED: dict[Sampling, Sampling] = {"instant": "instant", "mean": "held", "total": "held", "held": "mean"}
 
 
-def smooth(
-    watch: Watch, tracks: Sequence[Track], times: Floats, readings: Floats, filtered: Floats
-) -> tuple[Floats, Floats]:
-    """The estimates and their standard deviations. `watch`, `tracks` and `filtered` come from a first pass."""
-    model, corrected = watch.model, correct(watch, tracks, times, readings, filtered)
-    runner, reversed_runner = _plain_runner(model, watch), _plain_runner(_Reversed.of(model), watch)
+def smooth(watch: Watch, account: Account, times: Floats, readings: Floats) -> tuple[Floats, Floats]:
+    """The estimates and their standard deviations. `watch` is that of a first pass, and `account` the record's."""
+    errors = dict(
+        zip(watch.model.parameter_accuracy, split(watch.model, account.standing_errors().mean).parameter, strict=True)
+    )
+    model = watch.model.with_parameters({name: watch.model.parameters[name] + error for name, error in errors.items()})
+    with one_thread():
+        corrected = correct(account, watch.form, times, readings)
+    misfits = np.zeros(len(model.balances))  # the variance of what a balance with a mistake in it may miss by
+    misfits[account.channels.balances] = np.mean(
+        (account.misfit.by_test.T / account.errors.cells.lengths) ** 2, axis=1
+    )[: len(account.channels.balances)]
+    misfits *= 100 * account.is_open
+    runner, reversed_runner = (_plain_runner(each, watch.tuning, misfits) for each in (model, _Reversed.of(model)))
     holds = runner.new_rows(times, readings).holds
     forward = _filter(runner, times, corrected.readings, corrected.leaks, holds)
     backward = _filter(
         reversed_runner, -times[::-1], corrected.readings[::-1], *_reversed_balances(watch, corrected.leaks, holds)
     )
     estimates, variance = _merge(forward, backward)
-    is_open = (watch.monitor.compensations["misfit"][watch.variables :] > 0) | (~holds if holds.size else False)
-    constants = np.where(is_open, np.nan, watch.form.constant - corrected.leaks)
+    is_open = account.is_open | (~holds if holds.size else False)
+    constants = np.where(is_open, np.nan, runner.watch.form.constant - corrected.leaks)
     if isinstance(runner, NonlinearRunner):
         runner.close_rows(estimates, variance, np.where(is_open, np.nan, corrected.leaks))
     else:
@@ -67,17 +74,15 @@ class _Reversed(Model):
         return replace(forwards, storage=-forwards.storage)
 
 
-def _plain_runner(model: Model, first_pass: Watch) -> Runner:
+def _plain_runner(model: Model, tuning: Tuning, misfits: Floats) -> Runner:
     """One that learns no calibration, and sets aside the balances that did not fit."""
-    if first_pass.model.is_linear:
-        runner = Runner(model, _NEVER_ALARM, first_pass.tuning)
+    if model.is_linear:
+        runner = Runner(model, _NEVER_ALARM, tuning)
     else:
-        runner = NonlinearRunner(model, _NEVER_ALARM, first_pass.tuning, -1.0 if isinstance(model, _Reversed) else 1.0)
-        errors = belief(first_pass.monitor.calibration, len(first_pass.prior_std), model.column("sigma")).mean
-        runner.linearisation.stated[:] += split(model, errors).parameter
+        runner = NonlinearRunner(model, _NEVER_ALARM, tuning, -1.0 if isinstance(model, _Reversed) else 1.0)
     watch = runner.watch
     watch.calibrate_from(np.zeros(len(watch.prior_std)))
-    watch.monitor.compensations["misfit"] = first_pass.monitor.compensations["misfit"]
+    watch.monitor.compensations["misfit"][watch.variables :] = misfits
     watch.tests.skip_idle(np.zeros(len(watch.monitor.channels), dtype=bool))  # any balance may be given a leak
     return runner
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.sparse import csr_array, identity
 
-from lddr.api.totals.conditioning import Conditioned, condition
-from lddr.api.totals.terms import Terms
 from lddr.arrays import Floats
 from lddr.diagnosis.quantities import Z95, number, percent, with_margin
 from lddr.diagnosis.standing_errors import split, stated_std
+from lddr.diagnosis.terms import Terms
 from lddr.model.plant import Model
+from lddr.tools.check.conditioning import Conditioned, condition
 
 COLUMNS = ["value", "std", "sources", "better_meter", "better_std", "new_meter", "new_std"]
 _ROUNDS = 8  # of linearising, which find the unmeasured values
@@ -39,28 +40,42 @@ def result_table(model: Model, usual: Mapping[str, float], noise: Floats) -> pd.
 
     terms, stated = Terms(model), [model.parameters[name] for name in model.parameter_accuracy]
     # The unknowns: the variables, their rates, which are zero, the parameters, and what each balance may miss by.
-    rates, misses = np.zeros(len(model.states)), np.zeros(len(model.balances))
+    rates, misses = np.zeros(terms.inputs - count - len(stated)), np.zeros(len(model.balances))
     point = mean = np.r_[np.nan_to_num(values, nan=1.0), rates, stated, misses]
     variance = np.r_[np.where(is_known, errors, 0), rates, parameter**2, misclosure**2 + model.balance_sigmas() ** 2]
     is_free = np.r_[~is_known, np.zeros(len(mean) - count, dtype=bool)]
     for _ in range(1 if model.is_linear else _ROUNDS):
-        linear = terms.at(point[:count])
-        balances = np.c_[(terms.signs @ linear.slopes).toarray(), -np.eye(len(misses))]
-        constant = np.nan_to_num(terms.signs @ linear.constant)
+        values_of_terms, slopes = _at_rest(terms, point[:count])
+        balances = np.c_[(terms.signs @ slopes).toarray(), -np.eye(len(misses))]
+        missed = (
+            np.nan_to_num(terms.signs @ values_of_terms)
+            + balances[:, count:] @ (point - np.r_[mean[: terms.inputs], misses])[count:]
+        )
         # Solved for the step, so that a value which nothing determines stays where it is.
         step = np.where(is_free, 0, mean - point)
-        solution = condition(step, np.diag(variance), is_free, balances, constant + balances @ point, widen=False)
+        solution = condition(step, np.diag(variance), is_free, balances, missed)
         point = point + solution.mean
 
-    found, slopes = terms.results(terms.at(point[:count]), point[: terms.inputs])
-    names = np.array([*model.names, *model.states, *model.parameter_accuracy, *(b.name for b in model.balances)])
+    values_of_terms, slopes = _at_rest(terms, point[:count])
+    found, by_term = terms.results(values_of_terms[None])
+    by_input = [sum(slope * slopes[[term]].toarray()[0] for term, slope in each.items()) for each in by_term]
+    names = np.array([*model.names, *[""] * len(rates), *model.parameter_accuracy, *(b.name for b in model.balances)])
     with np.errstate(invalid="ignore", divide="ignore"):
         typical = np.median((errors / values**2)[is_known & (values != 0)]) * point**2
-    for name, value, weights in zip(model.results, found, slopes.toarray(), strict=True):
+    for name, value, weights in zip(model.results, found[0], by_input, strict=True):
         if (is_known == model.measured).all() or not is_free[np.flatnonzero(weights)].any():
             row = _assessed(np.r_[weights, misses], solution, variance, np.where(is_free, typical, np.nan), names)
             table.loc[name] = pd.Series({"value": value if math.isfinite(row["std"]) else math.nan} | row)
     return table
+
+
+def _at_rest(terms: Terms, values: Floats) -> tuple[Floats, csr_array]:
+    """The terms, and their slopes. At rest a delayed reading is its variable, and a route is half open."""
+    plain, count = terms.model, len(values)
+    own = np.array([plain.place[variable.delayed_from or variable.name] for variable in plain.variables])
+    found = terms.at(np.r_[values, np.full(len(own) - count, 0.5)][own])
+    inputs = np.r_[own, len(own) : terms.inputs]
+    return found.values[0], terms.jacobian(found.slopes[0]) @ csr_array(identity(terms.inputs))[inputs]
 
 
 def _assessed(

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lddr.api.clock import Clock
 from lddr.api.columns import Data, as_table, indexed_by_time, readings_of
 from lddr.api.pipeline import Pipeline
 from lddr.arguments import whole_number
 from lddr.arrays import Bools
 from lddr.errors import DataError, LddrError, LddrWarning, OptionError, listing
+from lddr.io.clock import Clock
 from lddr.methods.registry import parse_options, resolve_method
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model

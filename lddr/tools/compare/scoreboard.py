@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lddr.api.clock import Clock
 from lddr.api.result import Result
 from lddr.arrays import Bools
+from lddr.io.clock import Clock
 from lddr.tools.adjustments import Adjustments
 from lddr.tools.compare.scores import (
     coverage,

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import maximum_filter1d
 
-from lddr.api.clock import Clock
 from lddr.api.columns import Data, match_columns
 from lddr.arrays import Bools, Floats
 from lddr.errors import DataError, OptionError, listing, nearest
+from lddr.io.clock import Clock
 from lddr.methods.counters import Counters
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model, Variable

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from lddr.api.totals.closing import Closing
-from lddr.api.totals.tables import Totals
+from lddr.diagnosis.account import Account
 from lddr.diagnosis.quantities import Z95, unit_of
 from lddr.diagnosis.standing_errors import split, stated_std
 
@@ -14,36 +13,34 @@ _CLEAR = 3.0  # standard deviations: among many meters, two would often be reach
 _LEARNT = 0.5**0.5  # of the data sheet's standard deviation: the balances have told as much as the sheet
 
 
-def rank_meters(closing: Closing, whole: Totals) -> pd.DataFrame:
+def rank_meters(account: Account) -> pd.DataFrame:
     """A row a meter. `error`, `error_std` and `accuracy` are shares of its `usual` reading; positive reads high.
 
-    The error is the calibration that the method has learnt. Where it learns none, it is the adjustment of the
-    whole record's total. A bias that lasts is part of it.
+    The error is the meter's calibration, and any bias that lasts and is surely its own.
     """
-    model, errors = closing.model, closing.hindsight.errors
-    usual = np.where(closing.running == 0, np.nan, closing.running)
+    model, errors = account.model, account.standing_errors()
+    value, running = (
+        each.sum(axis=0)[: len(model.variables)]
+        for each in (account.windows.record.sums.value, account.windows.record.sums.running)
+    )
+    usual = np.divide(value, running, out=np.full(len(value), np.nan), where=value * running != 0)
     (gain, offset), std, stated = (split(model, part)[:2] for part in (errors.mean, errors.std, stated_std(model)))
-    is_learnt = (gain != 0) | (offset != 0)
-    total, spread, raw = (t.to_numpy()[0, : len(usual)] for t in (whole.estimates, whole.std, whole.readings))
-    total = np.where(total == 0, np.nan, total)
-    error = np.where(is_learnt, gain + offset / usual, raw / total - 1)
-    error_std = np.where(is_learnt, np.hypot(std[0], std[1] / usual), spread / abs(total))
+    error, error_std = gain + offset / usual, np.hypot(std[0], std[1] / usual)
     # What has little but its data sheet behind it has not been checked.
     sheet = np.hypot(stated[0], stated[1] / usual)
-    is_checked = np.isfinite(error) & (is_learnt | whole.is_checked.to_numpy())
+    is_checked = np.isfinite(error) & account.is_checked
     is_checked &= ~((sheet > 0) & (error_std > _LEARNT * sheet) & (abs(error) < Z95 * error_std))
     faults = dict.fromkeys(model.names, "")
-    for fault in closing.hindsight.faults:
+    for fault in account.faults:
         if fault.end is None and fault.kind in ("bias", "stuck"):
-            at = closing.columns[fault.location]
+            at = model.place[fault.location]
             faults[fault.location] = (
                 "Frozen" if fault.kind == "stuck" else "Suspect" if fault.alternatives else "Faulty"
             )
-            if fault.kind == "bias":
-                size = fault.gain if math.isfinite(fault.gain) else fault.size / usual[at]
-                error[at] = size + is_learnt[at] * np.nan_to_num(error[at])
-                error_std[at] = np.hypot(fault.size_std / usual[at], is_learnt[at] * np.nan_to_num(error_std[at]))
-                is_checked[at] = True
+            if fault.kind == "bias" and not fault.standing:
+                error[at] += fault.gain if math.isfinite(fault.gain) else fault.size / usual[at]
+                error_std[at] = np.hypot(fault.size_std / usual[at], error_std[at])
+            is_checked[at] |= fault.kind == "bias"
     accuracy = model.column("gain_accuracy") + model.column("offset_accuracy") / abs(usual)
     accuracy[accuracy == 0] = np.nan
     verdicts = map(_verdict, error, error_std, accuracy, is_checked)

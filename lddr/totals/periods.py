@@ -2,18 +2,22 @@
 
 import math
 import re
+from dataclasses import replace
 from datetime import time, timedelta
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from lddr.api.clock import Clock
+from lddr.arrays import Floats
 from lddr.errors import OptionError
+from lddr.io.clock import Clock
 from lddr.model.plant import SECONDS
 
 Period = str | float | timedelta | None
 Start = str | timedelta | time | None
 
+MOST_PERIODS = 200_000
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 _SECONDS = SECONDS | {"H": 3600.0, "D": 86400.0, "W": 7 * 86400.0} | {f"W-{day}": 7 * 86400.0 for day in _WEEKDAYS}
 _MONTHS = {letter + end: count for letter, count in (("M", 1), ("Q", 3), ("Y", 12)) for end in ("", "S", "E")}
@@ -55,6 +59,30 @@ class Periods:
         while self.edge(number + 1, clock) <= moment:
             number += 1
         return number
+
+    def edges(self, begin: float, end: float, clock: Clock) -> Floats:
+        """The times within (begin, end] at which a period begins. An edge and a stamp may differ by rounding."""
+        if self.period is None:
+            return np.empty(0)
+        first, last = (self.number_at(moment + 1e-9 * self.seconds / self.unit, clock) for moment in (begin, end))
+        if last - first > MOST_PERIODS:
+            raise OptionError(f"The period {self.period!r} gives over {MOST_PERIODS:,} totals. Lengthen it.")
+        return np.array([self.edge(number, clock) for number in range(first + 1, last + 1)])
+
+    def spans(self, times: Floats, clock: Clock) -> pd.DataFrame:
+        """`start`, `end` and `covered` of the periods that the rows cover between `times`, under their beginnings."""
+        numbers = [self.number_at(middle, clock) for middle in ((times[:-1] + times[1:]) / 2).tolist()]
+        edges, ends = (np.array([self.edge(number + later, clock) for number in numbers]) for later in (0, 1))
+        begins = np.where(np.isfinite(edges), edges, times[:-1])
+        if not all(time.is_integer() for time in np.r_[begins, times].tolist()):
+            clock = replace(clock, whole_numbers=False)
+        labels, index = (
+            [clock.label(time) for time in times],
+            pd.Index([clock.label(time) for time in begins], name="time"),
+        )
+        shares = np.diff(times) / (ends - begins)
+        covered = np.where(shares > 0, shares.round(9).clip(max=1), 1.0)
+        return pd.DataFrame({"start": labels[:-1], "end": labels[1:], "covered": covered}, index)
 
     def _stamp(self, number: int, first: pd.Timestamp) -> pd.Timestamp:
         def local(wall: pd.Timestamp) -> pd.Timestamp:

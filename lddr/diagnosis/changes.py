@@ -1,0 +1,69 @@
+"""A change: an error that a healthy plant does not have, at one source and for one span of time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lddr.arrays import Floats, Ints
+from lddr.diagnosis.error_model import Limits
+
+SURE = 0.95  # the chance from which a suspect counts as confirmed
+BURST_ROWS = 12  # a change that is over sooner is corrected, but not told
+VARYING = Limits(0.03, 1e-8, 10.0)  # of a change's squared size: how much it wanders, and how much it scatters
+
+
+class Suspect(NamedTuple):
+    """One explanation. Its span is from the edge `first` of the cells to the edge `last`."""
+
+    source: int
+    is_ramp: bool
+    first: int
+    last: int
+    size: float  # for a ramp, at the record's end
+    log_odds: float  # against there being no change, summed over all spans
+    lasting_odds: float  # the same, over the spans that are longer than a burst
+
+    def weighed(self, log_ratio: float) -> "Suspect":
+        return self._replace(log_odds=self.log_odds + log_ratio, lasting_odds=self.lasting_odds + log_ratio)
+
+
+@dataclass(eq=False)
+class Change:
+    """The leading suspect stands in the model, with a size that may wander and scatter about its own."""
+
+    lead: Suspect
+    spread: float  # the prior standard deviation of its size
+    varying: Floats  # (2,) the variances of its random walk and its scatter, over its squared size
+    suspects: tuple[Suspect, ...] = ()  # with the lead, by falling odds
+    shown: int = 0  # the edge of the cells by which the rows so far had shown it
+    log_prior: float = 0.0  # of a change like it
+    is_erratic: bool = False  # it stands for a balance that does not hold at all
+
+    @property
+    def chances(self) -> Floats:
+        odds = np.exp([suspect.log_odds - self.suspects[0].log_odds for suspect in self.suspects])
+        return odds / odds.sum()
+
+    @property
+    def is_lasting(self) -> bool:
+        return bool(self.chances @ np.exp([s.lasting_odds - s.log_odds for s in self.suspects]) > 0.5)
+
+    def kernels(self, cuts: Ints, times: Floats) -> Floats:
+        """(3, slots, slots): the covariances of its size, of a unit random walk, and of a unit scatter."""
+        course, inside = profile(self.lead, cuts, times), profile(self.lead._replace(is_ramp=False), cuts, times)
+        lengths = np.r_[0, np.diff(times)] * inside
+        place = (np.cumsum(lengths) - lengths / 2) / lengths.sum() * inside
+        # Scatter averages out as noise does. A window of the mean length has the unit variance.
+        scatter = np.divide(lengths.sum() / np.count_nonzero(lengths), lengths, out=0 * lengths, where=lengths > 0)
+        varying = np.minimum.outer(place, place), np.diag(scatter)
+        return np.array([self.spread**2 * np.outer(course, course), *(self.lead.size**2 * each for each in varying)])
+
+
+def profile(suspect: Suspect, cuts: Ints, times: Floats) -> Floats:
+    """By slot, what a unit of its size does. `cuts` are the windows' edges among the cells', and lie at `times`."""
+    inside = np.r_[suspect.first == 0, (cuts[1:] > suspect.first) & (cuts[:-1] < suspect.last)]
+    if not suspect.is_ramp:
+        return 1.0 * inside
+    begin = np.interp(suspect.first, cuts, times)
+    return inside * (np.r_[times[0], (times[:-1] + times[1:]) / 2] - begin).clip(0) / (times[-1] - begin)

@@ -1,0 +1,126 @@
+"""What the readings themselves say of suspects that the balances cannot tell apart.
+
+The plant does not know that a meter has failed. So that meter's reading steps at the onset, by the fault's size, and no
+other does. A leak is real: it moves the level, and one of the flows may make it good. Each signal's step c at the onset
+is held against the steps that it makes at all other times, which have the density t:
+
+    a meter's fault of size s has the likelihood ratio t(c − s) / t(c).
+
+On a rough signal that is near 1. t is Student's, so that a real step at the same moment proves little.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lddr.arrays import Floats
+from lddr.diagnosis.changes import Suspect
+from lddr.diagnosis.error_model import Kind
+from lddr.diagnosis.misfit import Edge, Misfit, bulk, haar
+
+_FREEDOM = 3  # of t
+_WIDTHS = (1, 2, 4, 8, 16, 32)  # cells on either side of the onset
+_BLOCK = 8  # cells in each mean of a drain's regression on its level
+_HELD_BACK = np.array(
+    [1, 1 / 4, 1 / 16]
+)  # how much of a leak's amount shows in a level that a drain or a controller holds
+
+
+def _density(steps: Floats, spread: Floats | float) -> Floats:
+    return (1 + (steps / spread) ** 2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) / spread
+
+
+def _steps(series: Floats) -> Iterator[Floats]:
+    """By edge and for each width: the step in the mean, and then that step less the trend on either side of it."""
+    for width in _WIDTHS:
+        if 8 * width <= series.shape[-1]:
+            yield (steps := haar(series, width))
+            bare = np.zeros(steps.shape)
+            inner = slice(2 * width, -2 * width)
+            bare[..., inner] = steps[..., inner] - (steps[..., width : -3 * width] + steps[..., 3 * width : -width]) / 2
+            yield bare
+
+
+class OwnSignals:
+    def __init__(self, misfit: Misfit) -> None:
+        self.misfit, self.errors, self.channels = misfit, misfit.errors, misfit.errors.channels
+        self.cells = misfit.cells
+
+    def log_ratio(self, suspect: Suspect, onset: Edge) -> float:
+        """Against a plant in which nothing in particular happened at the onset."""
+        errors, channels = self.errors, self.channels
+        kind, owner = errors.kind[suspect.source], errors.owner[suspect.source]
+        if suspect.is_ramp or not suspect.first or kind not in (Kind.LEAK, Kind.OFFSET, Kind.SPAN, Kind.STOPPED):
+            return 0.0
+        if suspect.first not in onset.cells:
+            onset = Edge(np.array([suspect.first]), np.ones(1))
+        first, cells = onset.likeliest, np.arange(len(self.cells.steps))
+        size = suspect.size * ((cells >= first) & (cells < max(suspect.last, first + 1)))
+        if kind != Kind.LEAK:
+            exposure = errors.loads(self.misfit.exposed, np.array([suspect.source]))
+            at = np.flatnonzero(exposure.channels == owner + channels.variables * channels.is_state[owner])[0]
+            error = size * exposure.now[at] / (1 if channels.is_state[owner] else self.cells.lengths)
+            return float(np.log(onset.chances @ self._meter(owner, error, onset)[0]))
+
+        row = channels.typical[[int(np.searchsorted(channels.balances, owner))]].tocoo()
+        levels, flows = np.ones(len(onset.cells)), [np.ones(len(onset.cells))]
+        for channel, slope in zip(row.col.tolist(), row.data.tolist(), strict=True):
+            variable = channel % channels.variables
+            if channel >= 2 * channels.variables or not slope or not errors.is_noisy[variable]:
+                continue
+            if channel >= channels.variables:
+                levels = levels * self._level(variable, np.cumsum(size * self.cells.lengths) / slope, onset)
+            elif not channels.is_state[variable]:
+                ratio, follows_level = self._meter(variable, size / slope, onset)
+                flows += [] if follows_level else [ratio]
+        return float(np.log(onset.chances @ (levels * np.mean(flows, axis=0))))
+
+    def _series(self, variable: int) -> Floats:
+        cells = self.cells
+        return (
+            cells.edges.value[1:, variable]
+            if self.channels.is_state[variable]
+            else cells.sums.value[:, variable] / cells.lengths
+        )
+
+    def _clearest(self, series: Floats, expected: Floats, onset: Edge) -> tuple[Floats, float, float]:
+        """Of the ways to measure a step, the one that would best show the `expected` one: its steps at the onset,
+        the step that is expected, and the spread of its steps at all times. What it does show has no say in the choice.
+        """
+        best, cells = (np.zeros(len(onset.cells)), 0.0, 1.0), onset.likeliest
+        for seen, foreseen in _steps(np.array([series, expected])):
+            spread = max(float(bulk(seen)), 0.02 * abs(foreseen[cells]), 1e-150)  # no size is known better
+            if abs(foreseen[cells]) / spread > abs(best[1]) / best[2]:
+                best = seen[onset.cells], foreseen[cells], spread
+        return best
+
+    def _meter(self, variable: int, error: Floats, onset: Edge) -> tuple[Floats, bool]:
+        """The ratio for each moment of the onset, and whether the flow is a drain that follows its level."""
+        series = self._series(variable)
+        plain = best = self._clearest(series, error, onset)
+        for level in self._levels_beside(variable):
+            # A drain's own movement is that of its level, and may be taken out.
+            blocks = np.array([self._series(level), error, np.ones(len(error)), series])
+            blocks = blocks[:, : len(error) // _BLOCK * _BLOCK].reshape(4, -1, _BLOCK).mean(axis=2)
+            scale = abs(blocks).max(axis=1, initial=1e-150)
+            slope = np.linalg.lstsq((blocks[:3] / scale[:3, None]).T, blocks[3])[0][0] / scale[0]
+            found = self._clearest(series - slope * self._series(level), error, onset)
+            best = max(best, found, key=lambda each: abs(each[1]) / each[2])
+        seen, expected, spread = best
+        follows_level = abs(expected) / spread > 2 * abs(plain[1]) / plain[2]
+        return _density(seen - expected, spread) / _density(seen, spread), follows_level
+
+    def _level(self, variable: int, fall: Floats, onset: Edge) -> Floats:
+        """A leak takes its whole amount from the level, or some of it until the flows react."""
+        seen, expected, spread = self._clearest(self._series(variable), fall, onset)
+        partly = (_density(seen - share * expected / 2, np.hypot(spread, share * expected / 2)) for share in _HELD_BACK)
+        return np.mean([_density(seen - expected, spread), *partly], axis=0) / _density(seen, spread)
+
+    def _levels_beside(self, variable: int) -> list[int]:
+        (test, channel), count = self.channels.entries, self.channels.variables
+        if self.channels.is_state[variable]:
+            return []
+        near = channel[np.isin(test, test[channel == variable])]
+        return [
+            each for each in (near[(near >= count) & (near < 2 * count)] - count).tolist() if self.errors.is_noisy[each]
+        ]

@@ -1,0 +1,300 @@
+"""Find the changes that a record holds.
+
+The search takes the likeliest change, adds it to the model, learns the variances again, and keeps it if the marginal
+likelihood has risen by more than its prior costs. So a change is believed only if more noise explains the record less
+well. Each is then placed to the cell, and named afresh among all that could stand for it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import logsumexp, softmax
+
+from lddr.arrays import Floats, Ints
+from lddr.diagnosis.changes import VARYING, Change, Suspect
+from lddr.diagnosis.error_model import ErrorModel, Exposed, Kind
+from lddr.diagnosis.misfit import Edge, Misfit
+from lddr.diagnosis.own_signals import OwnSignals
+from lddr.diagnosis.posterior import Posterior, Region
+from lddr.diagnosis.scan import log_priors, scan
+from lddr.diagnosis.windows import Windows
+
+_WINDOWS = 48  # of equal length, on a plant of about `_USUAL_WORK`; up to as many cuts again follow the data
+_USUAL_WORK, _FEWEST_WINDOWS, _MOST_WINDOWS = 40, 20, 64  # in products of blocks
+_NEARBY = 12  # tests, on which a change in a large plant is weighed
+_WORTH_TRYING = -3.0  # log odds. The variances have taken up part of a change, so its first odds are too low
+_MOST_CHANGES, _MOST_REFUSALS = 24, 2  # in one neighbourhood
+_RIVALS = 16  # that are weighed in full
+_LONG_RECORD = 2500  # rows. On a longer one, a healthy plant's chance of any false fault stays as it is on this
+_ERRATIC = 3  # changes at one balance, from which it may simply not hold
+
+
+class Search:
+    def __init__(self, errors: ErrorModel, false_alarm_rate: float) -> None:
+        self.errors, self.channels, self.misfit = errors, errors.channels, Misfit(errors)
+        self.own_signals, self.count = OwnSignals(self.misfit), len(errors.cells.steps)
+        # A Bayes factor passes t on a healthy plant with a chance below 1 / t.
+        self.threshold = max(-math.log(false_alarm_rate * min(errors.cells.rows[-1], _LONG_RECORD)), 1.0)
+        self.changes: list[Change] = []
+        self.variances = errors.limits[0]
+        self._onsets: dict[int, Edge] = {}  # by a change's id
+        self._cut(np.array([0, self.count]))
+        links = csr_array(
+            (np.ones(len(self.whole.load_tests)), (self.whole.load_sources, self.whole.load_tests)),
+            (len(errors.kind), self.channels.tests),
+        )
+        self._tests_of, self._neighbours = links, csr_array(links.T @ links)
+        # A factorisation costs the cube of the number of windows.
+        windows = _WINDOWS * (_USUAL_WORK / max(self.whole.pattern.work, 1)) ** (1 / 3)
+        windows = max(min(windows, _MOST_WINDOWS), min(_FEWEST_WINDOWS, 4 * windows), 1)
+        self.even = np.unique(np.linspace(0, self.count, round(windows) + 1).round().astype(int))
+        self.proposed = np.empty(0, dtype=int)
+
+    def run(self) -> Posterior:
+        """The posterior, with the changes that were found."""
+        self._cut(self.even)
+        if not self.misfit.raw.size:
+            return self._learnt(self.whole, 0)
+        left = self.misfit.left_by(self._learnt(self.whole, 3))
+        self.proposed = self.misfit.cuts(left, 2 * len(self.even) // 3)
+        if lags := self.misfit.lags(self.misfit.raw):
+            for lag in lags:
+                self.errors.add_lag(*lag)
+        self._recut()
+        posterior = self._learnt(self.whole, 8)
+        for _ in range(3):
+            if not self._add_changes(posterior):
+                break
+            self._place(self._learnt(self.whole, 2))
+            self._learnt(self.whole, 3)
+            for change in list(self.changes):
+                self._name(change)
+            posterior = self._learnt(self.whole, 3)
+        self._give_up_on_balances()
+        return self._with_balanced_gains()
+
+    def _cut(self, cuts: Ints) -> None:
+        self.windows = Windows(self.errors, cuts)
+        self.whole = Region(self.windows, np.arange(self.channels.tests))
+
+    def _recut(self) -> None:
+        ends = [edge for change in self.changes for edge in (change.lead.first, change.lead.last)]
+        self._cut(np.unique(np.r_[self.even, self.proposed, ends].astype(int)))
+        rows, all_rows = self.windows.record.rows, self.errors.cells.rows
+        # An edge that was placed by the data stands only for the rows right beside it.
+        cuts = self.windows.cuts
+        fine, even = 2 * np.gradient(all_rows)[cuts], np.interp(cuts, self.even, np.gradient(all_rows[self.even]))
+        self.priors = log_priors(rows, np.where(np.isin(cuts, self.even), even, np.minimum(fine, even)))
+        loads = self.windows.test_loads
+        self._tests_of = csr_array(
+            (np.ones(len(loads.sources)), loads[:2]), (len(self.errors.kind), self.channels.tests)
+        )
+        self.suspected = np.flatnonzero((self.errors.spread > 0) & self.whole.is_reached)
+        self.priors -= math.log(max(len(self.suspected), 1))
+
+    def _learnt(self, region: Region, rounds: int) -> Posterior:
+        posterior = Posterior(region, self.variances, self.changes).learnt(rounds)
+        self.variances = posterior.variances
+        return posterior
+
+    def _tests(self, source: int) -> Ints:
+        return self._tests_of.indices[self._tests_of.indptr[source] : self._tests_of.indptr[source + 1]]
+
+    def _sources_at(self, tests: Ints) -> Ints:
+        return self.suspected[self._tests_of[self.suspected][:, tests].sum(axis=1) > 0]
+
+    def _region_about(self, tests: Ints) -> Region:
+        if self.channels.tests <= _NEARBY:
+            return self.whole
+        found, links = tests.tolist(), self._neighbours
+        for number, test in enumerate(found):
+            if number >= len(tests) and len(found) >= _NEARBY:
+                break
+            found += [
+                each
+                for each in links.indices[links.indptr[test] : links.indptr[test + 1]].tolist()
+                if each not in found
+            ]
+        return Region(self.windows, np.sort(found[: max(3 * _NEARBY, len(tests))]))
+
+    def _add_changes(self, posterior: Posterior) -> bool:
+        """Whether any was added."""
+        before, is_done = len(self.changes), np.zeros(self.channels.tests, dtype=bool)
+        for seed in sorted(self._scan(posterior, self.suspected, self.priors), key=lambda suspect: -suspect.log_odds):
+            if seed.log_odds < _WORTH_TRYING - 1:
+                break
+            if not is_done[tests := self._tests(seed.source)].any():
+                region = self._region_about(tests)
+                tests = region.tests if region.is_whole else tests
+                is_done[tests] = True
+                self._add_within(posterior if region.is_whole else self._learnt(region, 0), self._sources_at(tests))
+        return len(self.changes) > before
+
+    def _add_within(self, posterior: Posterior, sources: Ints) -> None:
+        priors, refusals = self.priors.copy(), 0
+        for _ in range(_MOST_CHANGES):
+            suspects = self._scan(posterior, sources, priors)
+            if not suspects or logsumexp([each.log_odds for each in suspects]) < _WORTH_TRYING:
+                return
+            lead = max(suspects, key=lambda suspect: suspect.log_odds)
+            change = self._change(lead)
+            alike = [each for each in suspects if each is lead or self._is_alike(each, lead)]
+            change.suspects = tuple(sorted(alike, key=lambda suspect: -suspect.log_odds))
+            change.log_prior = logsumexp([each.log_odds for each in alike]) - self._log_factor(posterior, change, False)
+            varying = [each.varying for each in self.changes]
+            trial = Posterior(posterior.region, posterior.variances, [*self.changes, change]).learnt(5)
+            if trial.log_likelihood - posterior.log_likelihood + change.log_prior > self.threshold:
+                self.changes.append(change)
+                posterior, self.variances = trial, trial.variances
+                continue
+            for each, before in zip(self.changes, varying, strict=True):
+                each.varying = before
+            if (refusals := refusals + 1) == _MOST_REFUSALS:
+                return
+            priors[self._overlaps(lead) > 0.5] = -np.inf
+
+    def _scan(
+        self, posterior: Posterior, sources: Ints, priors: Floats, besides: Change | None = None
+    ) -> list[Suspect]:
+        """A meter or a balance that is at fault already is as likely to change again as all the others together."""
+        found, at_fault = scan(posterior, sources, priors), [each.lead for each in self.changes if each is not besides]
+        bonus, place = math.log(max(len(self.suspected), 1)), self.errors.place_of
+        for number, suspect in enumerate(found):
+            if any(
+                place(lead.source) == place(suspect.source) and lead.last >= suspect.first >= lead.first
+                for lead in at_fault
+            ):
+                found[number] = suspect.weighed(bonus)
+        return found
+
+    def _change(self, lead: Suspect) -> Change:
+        return Change(lead, max(self.errors.spread[lead.source], abs(lead.size)), np.full(2, VARYING.first))
+
+    def _overlaps(self, suspect: Suspect) -> Floats:
+        """(edges, edges): for each span, the part that it shares with the suspect's, of all that either covers."""
+        first, last = self.windows.cuts[:, None], self.windows.cuts
+        shared = np.minimum(last, suspect.last) - np.maximum(first, suspect.first)
+        return shared / (np.maximum(last, suspect.last) - np.minimum(first, suspect.first))
+
+    def _is_alike(self, one: Suspect, other: Suspect) -> bool:
+        is_near = one.first <= other.last and other.first <= one.last
+        return is_near and bool(np.isin(self._tests(one.source), self._tests(other.source)).any())
+
+    def _log_factor(self, posterior: Posterior, change: Change, is_varying: bool) -> float:
+        """The log Bayes factor of a change that is not in the posterior: ½ ρᵀ (K⁻¹ + Q)⁻¹ ρ − ½ log |I + K Q|."""
+        rho, precision = posterior.rho[change.lead.source], posterior.precision(change.lead.source)
+        kernels = change.kernels(self.windows.cuts, self.windows.record.times)
+        prior = np.tensordot(np.r_[1, change.varying * is_varying], kernels, 1)
+        inner = np.eye(len(rho)) + prior @ precision
+        return float(rho @ np.linalg.solve(inner, prior @ rho) - np.linalg.slogdet(inner)[1]) / 2
+
+    def _place(self, posterior: Posterior) -> None:
+        """Move each change's ends from the windows' edges to the likeliest edges of the cells."""
+        left, times = self.misfit.left_by(posterior), self.errors.cells.times
+        slots = np.searchsorted(self.windows.record.times, times)
+        for change in self.changes:
+            lead, mean = change.lead, posterior.mean_of(change)
+            if self.errors.kind[lead.source] in (Kind.TERM, Kind.LAG):
+                continue
+            checks, effect = self.misfit.effect(lead.source, mean[slots])
+            own = left.copy()
+            own[checks] += effect
+            size = mean[slots][lead.first + 1 : lead.last + 1].mean()
+            fit, expected = self.misfit.evidence(own, lead, size)
+            if not lead.is_ramp:
+                reach = 2 * (self.even[1] - self.even[0])
+                onset = _edge(fit, lead.first, reach, 0, lead.last - 1)
+                last = lead.last
+                if last < self.count:
+                    last = _edge(-fit, last, reach, onset.likeliest + 1, self.count).likeliest
+                change.lead, self._onsets[id(change)] = lead._replace(first=onset.likeliest, last=last), onset
+            needed = expected[change.lead.first] + self.threshold - self.priors[1, -1]
+            change.shown = int(
+                min(np.searchsorted(expected, needed) if expected[-1] else change.lead.first, change.lead.last)
+            )
+        self._recut()
+
+    def _name(self, change: Change) -> None:
+        """Weigh all that could stand for a change, now that the noise is known. Drop it if it is no longer needed."""
+        lead, tests = change.lead, self._tests(change.lead.source)
+        others = [each for each in self.changes if each is not change]
+        without = Posterior(self._region_about(tests), self.variances, others)
+        priors = np.where(self._overlaps(lead) >= 0, self.priors, -np.inf)
+        found = self._scan(without, self._sources_at(tests), priors, besides=change)
+        if not found or logsumexp([each.log_odds for each in found]) < self.threshold:
+            self.changes = others
+            return
+        found = sorted(found, key=lambda suspect: -suspect.log_odds)
+        found = self._with_own_signals(list(self._as_varying(without, found, change.varying)), change)
+        change.suspects = tuple(sorted(found, key=lambda suspect: -suspect.log_odds))
+        change.lead = change.suspects[0]
+        change.spread = self._change(change.lead).spread
+
+    def _as_varying(self, without: Posterior, suspects: list[Suspect], varying: Floats) -> Iterator[Suspect]:
+        """Let each vary as much as the lead does. Else the one whose shape fits a wandering fault by luck would win."""
+        for number, suspect in enumerate(suspects):
+            if number < _RIVALS or suspect.log_odds > suspects[0].log_odds - 10:
+                rival = replace(self._change(suspect), varying=varying)
+                yield suspect.weighed(
+                    max(self._log_factor(without, rival, True) - self._log_factor(without, rival, False), 0)
+                )
+
+    def _with_own_signals(self, suspects: list[Suspect], change: Change) -> list[Suspect]:
+        onset = self._onsets.get(id(change), Edge(np.array([change.lead.first]), np.ones(1)))
+        least = max(suspect.log_odds for suspect in suspects) - 15
+        close = [suspect for suspect in suspects if suspect.log_odds > least]
+        if len({self.errors.place_of(suspect.source) for suspect in close}) == 1:
+            return close
+        return [suspect.weighed(self.own_signals.log_ratio(suspect, onset)) for suspect in close]
+
+    def _give_up_on_balances(self) -> None:
+        """Where one change follows another, try instead that the balance has a stream that nobody meters."""
+        leaks = self.errors.of_kind(Kind.LEAK)
+        for test, source in enumerate(leaks.tolist()):
+            there = [change for change in self.changes if test in self._tests(change.lead.source)]
+            if len(there) < _ERRATIC:
+                continue
+            region, record = self._region_about(np.array([test])), self.windows.record
+            before = self._learnt(region, 0).log_likelihood + sum(change.log_prior for change in there)
+            size = math.sqrt(
+                np.nansum(self.windows.residuals.values[:, test] ** 2 / record.lengths) / np.ptp(record.times)
+            )
+            lead = Suspect(source, False, 0, self.count, size, 0.0, 0.0)
+            change = Change(lead, size, np.ones(2), (lead,), log_prior=self.priors[0, -1], is_erratic=True)
+            others = [each for each in self.changes if not any(each is one for one in there)]
+            varying = [each.varying for each in others]
+            trial = Posterior(region, self.variances, [*others, change]).learnt(8)
+            if trial.log_likelihood + change.log_prior > before:
+                self.changes, self.variances = [*others, change], trial.variances
+            else:
+                for each, kept in zip(others, varying, strict=True):
+                    each.varying = kept
+
+    def _with_balanced_gains(self) -> Posterior:
+        """The search lets the gains multiply the readings. Noise then pushes them all one way, which no balance can
+        see. So at the end they multiply values that obey the balances.
+        """
+        posterior = self._learnt(self.whole, 0)
+        means, count = posterior.means.copy(), self.channels.variables
+        for change in self.changes:
+            means[change.lead.source] += posterior.mean_of(change)
+        found = self.windows.errors_of(means)
+        first = -(self.windows.loads.before[:, 0] * means[self.windows.loads.sources, 0])
+        opening = np.bincount(self.windows.loads.channels, first, self.channels.count)[count : 2 * count]
+        at_edges = np.cumsum(np.r_[opening[None], found[:, count : 2 * count]], axis=0)
+
+        def balanced(exposed: Exposed) -> Exposed:
+            volumes = exposed.volumes - found[:, :count] if self.errors.is_linear else exposed.record.sums.point
+            return exposed._replace(volumes=volumes, levels=exposed.levels - at_edges)
+
+        self.windows = Windows(self.errors, self.windows.cuts, balanced)
+        return self._learnt(Region(self.windows, self.whole.tests), 3)
+
+
+def _edge(fit: Floats, about: int, reach: int, least: int, most: int) -> Edge:
+    """`fit` is the log likelihood of each edge. A change that is older than the record has no onset to guess."""
+    cells = np.arange(max(about - reach, least), min(max(about, least) + reach, most) + 1)
+    return Edge(cells, softmax(fit[cells] + (cells == 0) * math.log(len(fit))))
