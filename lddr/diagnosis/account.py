@@ -12,7 +12,7 @@ import numpy as np
 
 from lddr.arrays import Bools, Floats
 from lddr.diagnosis.calibration_faults import calibration_faults, whole_error
-from lddr.diagnosis.changes import BURST_ROWS, SURE, Change, Suspect, profile
+from lddr.diagnosis.changes import BURST_ROWS, SURE, Change, Shape, Suspect, profile
 from lddr.diagnosis.channels import Channels
 from lddr.diagnosis.error_model import ErrorModel, Kind
 from lddr.diagnosis.fault import Cause, Fault, ModelFinding
@@ -74,7 +74,18 @@ class Account:
 
     def is_confirmed(self, change: Change) -> bool:
         """Whether the data single out its meter or its leak. Only then may it move a total."""
-        return change not in self.mistakes and self.chances(change)[self.errors.place_of(change.lead.source)] >= SURE
+        place = self.errors.place_of(change.lead.source)
+        is_imbalance = place[0] == "leak" and change.lead.shape == Shape.ERRATIC  # a leak does not turn into a gain
+        is_named = change not in self.mistakes and not is_imbalance and not self._is_allowed(change)
+        return is_named and self.chances(change)[place] >= SURE
+
+    def _is_allowed(self, change: Change) -> bool:
+        """Whether a change is within the `accuracy` of every balance that it shows in, and so is no fault."""
+        source, lead = change.lead.source, change.lead
+        effects = self.posterior.region.by_test({source: self.posterior.mean_of(change)[:, None]})
+        length = np.ptp(self.errors.cells.times[[lead.first, lead.last]])
+        limits = {test: self.model.balances[self.channels.balance_of[test]].accuracy for test in effects}
+        return all(abs(effect).sum() < limits[test] * length for test, effect in effects.items())
 
     @cached_property
     def is_open(self) -> Bools:
@@ -114,14 +125,14 @@ class Account:
 
     def _is_standing(self, change: Change) -> bool:
         lead = change.lead
-        is_whole = not lead.first and lead.last == self.windows.cuts[-1] and not lead.is_ramp
+        is_whole = not lead.first and lead.last == self.windows.cuts[-1] and lead.shape == Shape.STEP
         return is_whole and self.errors.kind[lead.source] in (Kind.SPAN, Kind.OFFSET) and self.is_confirmed(change)
 
     def _mistake(self, change: Change) -> ModelFinding | None:
         """A model finding is a change that is there from the first row to the last, and that no fault could be."""
         errors, channels, lead = self.errors, self.channels, change.lead
         kind, owner, names = errors.kind[lead.source], errors.owner[lead.source], errors.model.names
-        if lead.first or lead.last < self.windows.cuts[-1] or lead.is_ramp:
+        if lead.first or lead.last < self.windows.cuts[-1] or lead.shape == Shape.RAMP or self._is_allowed(change):
             return None
         test = next(self.posterior.region.loads_of(lead.source))[0]
         balance, size = (
@@ -140,7 +151,7 @@ class Account:
                 cause: Cause = "sign" if abs(factor + 1) < _SIGN else "factor"
                 return ModelFinding(balance, cause, names[variable], -1.0 if cause == "sign" else factor)
         rates = self.misfit.by_test[:, test] / errors.cells.lengths
-        if change.is_erratic or (kind in (Kind.LEAK, Kind.OFFSET) and self._is_unsteady(test)):
+        if lead.shape == Shape.ERRATIC or (kind in (Kind.LEAK, Kind.OFFSET) and self._is_unsteady(test)):
             return ModelFinding(balance, "unexplained", "", math.sqrt(np.mean(rates**2)))
         return None
 
@@ -161,7 +172,7 @@ class Account:
         """Changes at one place that overlap or touch are one fault, whose size has changed."""
         groups: list[list[Change]] = []
         for change in sorted(self.changes, key=lambda change: change.lead.first):
-            if change not in self.mistakes:
+            if change not in self.mistakes and not self._is_allowed(change):
                 place = self.errors.place_of(change.lead.source)
                 group = next(
                     (
@@ -191,7 +202,7 @@ class Account:
             source, kind = change.lead.source, errors.kind[change.lead.source]
             channel = errors.owner[source] + (self.channels.first_leak if kind == Kind.LEAK else 0)
             exposure = np.r_[0, loads.now[(loads.sources == source) & (loads.channels == channel)].sum(axis=0)]
-            inside = profile(change.lead._replace(is_ramp=False), cuts, self.windows.record.times)
+            inside = profile(change.lead._replace(shape=Shape.STEP), cuts, self.windows.record.times)
             prior, precision, rho = posterior.covariance_of(change), posterior.precision(source), posterior.rho[source]
             load = prior @ exposure
             amount += load @ rho, load @ exposure - load @ precision @ load
@@ -215,6 +226,10 @@ class Account:
             min(cells.times[edge] + errors.interval * (edge > 0), cells.times[min(edge + 1, cuts[-1])])
             for edge in (first, last)
         )
+        if main.lead.shape == Shape.ERRATIC:
+            size[:] = amount / np.ptp(cells.times[[first, last]]) ** np.array([1, 2])
+            if place[0] == "leak":
+                place = "imbalance", place[1]
         earliest = np.searchsorted(cells.rows, cells.rows[first] + BURST_ROWS)
         fault = Fault(
             *place,  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """A change: an error that a healthy plant does not have, at one source and for one span of time."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +9,25 @@ import numpy as np
 from lddr.arrays import Floats, Ints
 from lddr.diagnosis.error_model import Limits
 
-SURE = 0.95  # the chance from which a suspect counts as confirmed
+SURE = 0.99  # the chance from which a suspect counts as confirmed. It then moves someone's bill
 BURST_ROWS = 12  # a change that is over sooner is corrected, but not told
 VARYING = Limits(0.03, 1e-8, 10.0)  # of a change's squared size: how much it wanders, and how much it scatters
+
+
+class Shape(IntEnum):
+    STEP = 0
+    RAMP = 1
+    ERRATIC = 2  # it scatters about a mean that may be zero
 
 
 class Suspect(NamedTuple):
     """One explanation. Its span is from the edge `first` of the cells to the edge `last`."""
 
     source: int
-    is_ramp: bool
+    shape: Shape
     first: int
     last: int
-    size: float  # for a ramp, at the record's end
+    size: float  # for a ramp, at the record's end; for an erratic change, its scatter in a window of the mean length
     log_odds: float  # against there being no change, summed over all spans
     lasting_odds: float  # the same, over the spans that are longer than a burst
 
@@ -38,7 +45,6 @@ class Change:
     suspects: tuple[Suspect, ...] = ()  # with the lead, by falling odds
     shown: int = 0  # the edge of the cells by which the rows so far had shown it
     log_prior: float = 0.0  # of a change like it
-    is_erratic: bool = False  # it stands for a balance that does not hold at all
 
     @property
     def chances(self) -> Floats:
@@ -51,7 +57,7 @@ class Change:
 
     def kernels(self, cuts: Ints, times: Floats) -> Floats:
         """(3, slots, slots): the covariances of its size, of a unit random walk, and of a unit scatter."""
-        course, inside = profile(self.lead, cuts, times), profile(self.lead._replace(is_ramp=False), cuts, times)
+        course, inside = profile(self.lead, cuts, times), profile(self.lead._replace(shape=Shape.STEP), cuts, times)
         lengths = np.r_[0, np.diff(times)] * inside
         place = (np.cumsum(lengths) - lengths / 2) / lengths.sum() * inside
         # Scatter averages out as noise does. A window of the mean length has the unit variance.
@@ -63,7 +69,7 @@ class Change:
 def profile(suspect: Suspect, cuts: Ints, times: Floats) -> Floats:
     """By slot, what a unit of its size does. `cuts` are the windows' edges among the cells', and lie at `times`."""
     inside = np.r_[suspect.first == 0, (cuts[1:] > suspect.first) & (cuts[:-1] < suspect.last)]
-    if not suspect.is_ramp:
+    if suspect.shape != Shape.RAMP:
         return 1.0 * inside
     begin = np.interp(suspect.first, cuts, times)
     return inside * (np.r_[times[0], (times[:-1] + times[1:]) / 2] - begin).clip(0) / (times[-1] - begin)

@@ -22,6 +22,7 @@ from lddr.diagnosis.terms import Intervals, Linearised, Terms
 from lddr.model.elimination import eliminate
 from lddr.model.plant import Model
 from lddr.model.structure import dependencies
+from lddr.signals.trace import roughness
 
 
 class Residuals(NamedTuple):
@@ -71,6 +72,7 @@ class Channels:
         used = np.r_[in_balance[is_kept], in_balance[is_tied]]
         self._gather = csr_array((terms.sign[term[used]], (at[: len(used)], used)), (len(keys), len(term)))
         self._measure(cells)
+        self.by_cell = self.residuals(cells)
 
     def residuals(self, record: Record) -> Residuals:
         edges = record.edges.value
@@ -96,6 +98,19 @@ class Channels:
         return cancelling(
             self.typical, np.r_[np.tile(~self.is_read, 2), np.zeros(self.count - 2 * self.variables, bool)]
         )
+
+    @cached_property
+    def check_slopes(self) -> csr_array:
+        """(checks, channels)."""
+        return csr_array(self.checks @ self.typical)
+
+    def noise_ceilings(self) -> Floats:
+        """For each variable's sum, then its change: the variance in a cell that the checks' roughness leaves room for."""
+        rough = np.array([roughness(check) for check in self.checks @ np.nan_to_num(self.by_cell.values).T])
+        slopes, ceilings = self.check_slopes[:, : 2 * self.variables].tocoo(), np.full(2 * self.variables, np.inf)
+        slopes.eliminate_zeros()
+        np.minimum.at(ceilings, slopes.col, (rough[slopes.row] / slopes.data) ** 2)
+        return ceilings
 
     @cached_property
     def is_metered(self) -> Bools:

@@ -63,8 +63,8 @@ class Limits(NamedTuple):
 
 FIXED = Limits(1.0, 1.0, 1.0)
 # Roughness holds real movement too, up to a hundred times the noise. A transmitter's lag hides up to 300 times the
-# variance from it. A declared sigma is a floor.
-_ROUGH, _DECLARED = Limits(1.0, 1e-4, 300.0), Limits(1.0, 1.0, 300.0)
+# variance from it. A declared sigma is a floor, and the same lag makes its sums vary ten times as much.
+_ROUGH, _DECLARED = Limits(1.0, 1e-4, 300.0), Limits(1.0, 1.0, 30.0)
 _SLOW = {SHORT: Limits(3e-3, 1e-8, 1.0), LONG: Limits(3e-3, 1e-8, 0.1)}  # of the same variance
 _HELD, _JUMPED = Limits(0.01, 1e-6, 30.0), Limits(0.3, 1e-4, 3.0)
 _LATE = Limits(1e-3, 1e-8, 1.0)  # rows², by which a sensor's clock may be off without that being a mistake
@@ -204,9 +204,9 @@ class ErrorModel:
         self.spread = np.r_[self.spread, np.broadcast_to(spread, len(owners))]
         return sources
 
-    def _groups(self, limits: Limits, count: int, is_shared: bool = False) -> Ints:
+    def _groups(self, limits: Limits | list[Limits], count: int, is_shared: bool = False) -> Ints:
         first = len(self._limits)
-        self._limits += [limits] * (1 if is_shared else count)
+        self._limits += limits if isinstance(limits, list) else [limits] * (1 if is_shared else count)
         return first + np.arange(count) * (not is_shared)
 
     def _part(
@@ -217,7 +217,9 @@ class ErrorModel:
         groups = self._groups(limits, len(sources), is_shared or limits is FIXED)
         self._dense.append(np.array([sources, groups, np.full(len(sources), kernel), weights]))
 
-    def _diagonal_part(self, sources: Ints, chosen: Ints, profile: Profile, limits: Limits = FIXED) -> None:
+    def _diagonal_part(
+        self, sources: Ints, chosen: Ints, profile: Profile, limits: Limits | list[Limits] = FIXED
+    ) -> None:
         """`profile` gives a column for each of `sources`, of which only the `chosen` have this part."""
         groups = self._groups(limits, len(sources[chosen]), limits is FIXED)
         self._diagonal.append((sources[chosen], groups, lambda exposed: profile(exposed)[:, chosen]))
@@ -311,11 +313,21 @@ class ErrorModel:
 
         self._diagonal_part(sums, everyone, unknown_sums)
         self._diagonal_part(edges, everyone[self.has_edges], unknown_edges)
-        for is_chosen, limits in ((is_declared, _DECLARED), (~is_declared, _ROUGH)):
-            chosen = is_noisy & is_chosen
-            self._diagonal_part(sums, everyone[chosen], lambda x: _by_window(x.record.sums.noise * own), limits)
-            self._diagonal_part(edges, everyone[chosen & self.has_edges], lambda x: x.record.edges.noise * own, limits)
-        self._diagonal_part(sums, everyone[is_noisy], lambda x: _by_window(x.record.sums.holds), _HELD)
+        # Over what each sensor's sigma or roughness gives, the most white noise that its checks show from row to row.
+        assumed = np.r_[self.cells.sums.noise.mean(axis=0), self.cells.edges.noise.mean(axis=0)]
+        shown = np.minimum(channels.noise_ceilings() / (assumed + 1e-300), 1e12).reshape(2, count)
+        for sources, chosen, profile, ratio in (
+            (sums, is_noisy, lambda x: _by_window(x.record.sums.noise * own), shown[0]),
+            (edges, is_noisy & self.has_edges, lambda x: x.record.edges.noise * own, shown[1]),
+        ):
+            first = np.where(is_declared, 1, ratio.clip(_ROUGH.least, 1))
+            least = np.where(is_declared, _DECLARED.least, _ROUGH.least)
+            most = np.where(is_declared, _DECLARED.most * ratio.clip(1), _ROUGH.most)
+            limits = list(map(Limits, *(each[chosen].tolist() for each in (first, least, most))))
+            self._diagonal_part(sources, everyone[chosen], profile, limits)
+        self._diagonal_part(
+            sums, everyone[is_noisy], lambda x: _by_window(x.record.sums.holds + x.record.sums.jumps), _HELD
+        )
         self._diagonal_part(edges, everyone[is_noisy & self.has_edges], lambda x: x.record.edges.step, _HELD)
 
         def ticks(exposed: Exposed) -> Floats:
@@ -381,6 +393,12 @@ class ErrorModel:
         misses = self._sources(Kind.MISS, balances)
         self._feed(misses, channels.first_leak + balances)
         rough = np.flatnonzero(sigma)
+        # A law that is only so good is also off in each transient, by up to its accuracy over a window.
+        window, loose = np.ptp(self.cells.times) / 64, np.flatnonzero(accuracy)
+        transients = _WANDER._replace(first=0.3)
+        self._diagonal_part(
+            misses, loose, lambda x: _by_window(np.outer(x.record.lengths, window * accuracy**2)), transients
+        )
         self._diagonal_part(misses, rough, lambda x: _by_window(np.outer(x.record.steps, sigma**2)), _DECLARED)
 
         slack, (test, channel) = self._sources(Kind.SLACK, tests), channels.entries

@@ -6,7 +6,6 @@ Nothing here decides whether there is a change. That is left to the error model,
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from lddr.arrays import Floats, Ints
 from lddr.diagnosis.changes import Suspect
@@ -17,6 +16,7 @@ from lddr.signals.robust import MAD_TO_SIGMA
 _STANDS_OUT = 5.0  # standard deviations of a Haar coefficient. A needless cut costs only time
 _LEVEL_CELLS = 4  # on either side of a level's jump, over which its noise is averaged
 _ABOUT_A_JUMP = np.array([-3, -1, 0, 1, 2, 4])  # cuts that let the windows do the same
+_ACROSS_A_STRETCH = 21  # cuts, for windows that show its variance
 _LONG_RUN = 8  # cells, over which a level's noise has mostly cancelled
 _SHIFT_HELPS = 0.7  # of a check's variance, that a moved clock must at most leave to be worth weighing
 
@@ -53,11 +53,11 @@ class Misfit:
     def __init__(self, errors: ErrorModel) -> None:
         self.errors, self.cells, self.checks = errors, errors.cells, errors.channels.checks
         channels, sums = errors.channels, errors.cells.sums
-        residuals = channels.residuals(self.cells)
+        residuals = channels.by_cell
         self.exposed = errors.exposed(self.cells, residuals.slopes)
         self.by_test = np.nan_to_num(residuals.values)
         self.raw = self.checks @ self.by_test.T  # (checks, cells)
-        self.slopes = csr_array(self.checks @ channels.typical)
+        self.slopes = channels.check_slopes
         doubt = sums.doubt + (channels.usual * channels.is_read * sums.unknown) ** 2
         at_edges = self.cells.edges.doubt
         self.doubt = self.slopes[:, : 2 * channels.variables].power(2) @ np.c_[doubt, at_edges[1:] + at_edges[:-1]].T
@@ -116,16 +116,42 @@ class Misfit:
             trend = uniform_filter1d(jumps, 16 * _LEVEL_CELLS + 1)
             is_taken[:] = False
             peaks(jumps - trend, _LEVEL_CELLS, _ABOUT_A_JUMP)
+        found += self._erratic(left)
         found.sort(key=lambda each: -each[0])
         edges = dict.fromkeys(edge for _, about in found[: 4 * most] for edge in about.tolist() if 0 < edge < count)
         return np.array(list(edges)[:most], dtype=int)
 
-    def evidence(self, left: Floats, suspect: Suspect, size: float) -> tuple[Floats, Floats]:
-        """By edge, for a change of this size from there on: its log likelihood, and the one that it should reach.
+    def _erratic(self, left: Floats) -> list[tuple[float, Ints]]:
+        """For each check, cuts across the stretch in which it scatters most beyond its usual, if that stands out."""
+        scores = left - np.median(left, axis=1, keepdims=True)
+        squares = scores**2 / (
+            np.minimum(scores**2, (_STANDS_OUT * bulk(scores)[:, None]) ** 2).mean(axis=1, keepdims=True)
+            + self.doubt
+            + self.floor[:, None]
+        )
+        sums, best = (
+            np.pad(np.cumsum(squares.clip(max=_STANDS_OUT**2), axis=1), ((0, 0), (1, 0))),
+            np.zeros((3, len(left))),
+        )
+        for width in (
+            round(_LONG_RUN * 2 ** (half / 2)) for half in range(1, int(2 * np.log2(left.shape[1] / 4 / _LONG_RUN)))
+        ):
+            means = (sums[:, width:] - sums[:, :-width]) / width
+            mean = means.max(axis=1).clip(1)
+            found = np.array([width * (mean - 1 - np.log(mean)), means.argmax(axis=1), np.full(len(left), width)])
+            best = np.where(found[0] > best[0], found, best)
+        return [
+            (score, np.linspace(first, first + width, _ACROSS_A_STRETCH).round().astype(int))
+            for score, first, width in best.T
+            if score > 2 * _STANDS_OUT**2
+        ]
+
+    def evidence(self, left: Floats, suspect: Suspect) -> tuple[Floats, Floats]:
+        """By edge, for the suspect's size from there on: its log likelihood, and the one that it should reach.
 
         `left` holds the change still.
         """
-        errors, count = self.errors, left.shape[1]
+        errors, count, size = self.errors, left.shape[1], suspect.size
         checks, effect = self.effect(suspect.source, np.full(count + 1, size))
         width = min(_LONG_RUN, max(count // 4, 1))
         variance = bulk(haar(left[checks], width)) ** 2 * width / 2 + self.floor[checks]
@@ -158,7 +184,7 @@ class Misfit:
             lag, values = shift * lengths.mean(), cells.sums.value[:, variable]
             # A value that is held is late by half of that time, which is no mistake in the model.
             moves = cells.sums.holds[:, variable].sum() / (np.diff(values / lengths) ** 2 @ lengths[1:] ** 2 + 1e-300)
-            if abs(lag) > 1.5 * self.errors.interval * max(moves, 1) ** 0.5:
+            if abs(lag) > 1.5 * self.errors.interval * (1 + moves) ** 0.5:
                 running = np.r_[0, np.cumsum(values)]
                 moved = cells.times + lag
                 beyond = (moved - cells.times[0]).clip(max=0) * values[0] / lengths[0] + (moved - cells.times[-1]).clip(

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lddr.arrays import Floats
-from lddr.diagnosis.changes import Suspect
+from lddr.diagnosis.changes import Shape, Suspect
 from lddr.diagnosis.error_model import Kind
 from lddr.diagnosis.misfit import Edge, Misfit, bulk, haar
 
@@ -46,21 +46,19 @@ class OwnSignals:
         self.misfit, self.errors, self.channels = misfit, misfit.errors, misfit.errors.channels
         self.cells = misfit.cells
 
-    def log_ratio(self, suspect: Suspect, onset: Edge) -> float:
-        """Against a plant in which nothing in particular happened at the onset."""
+    def ratios(self, suspect: Suspect, onset: Edge) -> Floats:
+        """For each moment of the onset: the likelihood against a plant in which nothing in particular happened."""
         errors, channels = self.errors, self.channels
         kind, owner = errors.kind[suspect.source], errors.owner[suspect.source]
-        if suspect.is_ramp or not suspect.first or kind not in (Kind.LEAK, Kind.OFFSET, Kind.SPAN, Kind.STOPPED):
-            return 0.0
-        if suspect.first not in onset.cells:
-            onset = Edge(np.array([suspect.first]), np.ones(1))
+        if suspect.shape != Shape.STEP or kind not in (Kind.LEAK, Kind.OFFSET, Kind.SPAN, Kind.STOPPED):
+            return np.ones(len(onset.cells))
         first, cells = onset.likeliest, np.arange(len(self.cells.steps))
         size = suspect.size * ((cells >= first) & (cells < max(suspect.last, first + 1)))
         if kind != Kind.LEAK:
             exposure = errors.loads(self.misfit.exposed, np.array([suspect.source]))
             at = np.flatnonzero(exposure.channels == owner + channels.variables * channels.is_state[owner])[0]
             error = size * exposure.now[at] / (1 if channels.is_state[owner] else self.cells.lengths)
-            return float(np.log(onset.chances @ self._meter(owner, error, onset)[0]))
+            return self._meter(owner, error, onset)[0]
 
         row = channels.typical[[int(np.searchsorted(channels.balances, owner))]].tocoo()
         levels, flows = np.ones(len(onset.cells)), [np.ones(len(onset.cells))]
@@ -73,7 +71,7 @@ class OwnSignals:
             elif not channels.is_state[variable]:
                 ratio, follows_level = self._meter(variable, size / slope, onset)
                 flows += [] if follows_level else [ratio]
-        return float(np.log(onset.chances @ (levels * np.mean(flows, axis=0))))
+        return levels * np.mean(flows, axis=0)
 
     def _series(self, variable: int) -> Floats:
         cells = self.cells

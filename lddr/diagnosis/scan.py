@@ -5,6 +5,12 @@ allowed for. Running sums of ρ and Q give both for any span. Faults come in all
 Cauchy distribution p, whose scale is the source's `spread`. By Laplace's method the Bayes factor is then
 
     exp(N ŝ² / 2) · √(2π / N) · p(ŝ).
+
+An erratic change has no profile. If the n windows of a span have the mean squared score m = mean ρ² / Q, its log Bayes
+factor is about n (m − 1 − log m) / 2.
+
+A factor γ on a reading takes that reading's noise and all else that it holds down with it, by 1 − γ. That would pass
+for a better fit, were it not for the Jacobian from the readings to the residuals: log |1 − γ| in each window, at most.
 """
 
 import math
@@ -13,14 +19,16 @@ import numpy as np
 
 from lddr.arrays import Floats, Ints
 from lddr.compiled import inner_kernel, kernel
-from lddr.diagnosis.changes import BURST_ROWS, Suspect
+from lddr.diagnosis.changes import BURST_ROWS, Shape, Suspect
 from lddr.diagnosis.error_model import Kind
 from lddr.diagnosis.posterior import Posterior
 
 _WORTH_WEIGHING = 5.0  # N ŝ². Below it Laplace's method fails, and the Bayes factor is about 1 anyway
 _FROM_THE_START = 0.35  # the share of faults that are older than the record
 _UNENDED = 0.5  # the share that outlast it
-_STEPS, _RAMPS, _STANDING = 1, 2, 4  # the shapes that a source's change may have
+_SCATTERED = 6  # windows, which show a variance to within a factor of two
+_UNKNOWN_VARIANCE = 2.5  # nats: that factor, of the range of a thousand that the variance may have
+_STEPS, _RAMPS, _STANDING, _SCATTERS = 1, 2, 4, 8  # the shapes that a source's change may have
 
 
 def log_priors(rows: Floats, resolution: Floats) -> Floats:
@@ -47,15 +55,20 @@ def scan(posterior: Posterior, sources: Ints, priors: Floats) -> list[Suspect]:
     )
     shapes = np.where(is_level | (kinds == Kind.STOPPED), _STEPS, _STEPS | _RAMPS)
     shapes[np.isin(kinds, (Kind.TERM, Kind.LAG))] = _STANDING
-    found, edges = np.full((len(sources), 2, 6), -np.inf), (times - times[0]) / np.ptp(times)
+    shapes[np.isin(kinds, (Kind.OFFSET, Kind.LEAK))] |= _SCATTERS
+    found, edges = np.full((len(sources), len(Shape), 6), -np.inf), (times - times[0]) / np.ptp(times)
     for batch, halves in posterior.halves(sources):
         own = sources[batch]
         _scan(halves, posterior.rho[own], errors.spread[own], shapes[batch], edges, rows, priors, found[batch])
-    return [
-        Suspect(int(sources[at]), bool(is_ramp), *windows.cuts[own[:2].astype(int)].tolist(), *own[2:5].tolist())
-        for at, is_ramp in np.argwhere(found[..., 3] > -np.inf)
-        for own in [found[at, is_ramp]]
-    ]
+    suspects = []
+    for at, shape in np.argwhere(found[..., 3] > -np.inf).tolist():
+        first, last, size, *odds = found[at, shape, :5].tolist()
+        suspect = Suspect(int(sources[at]), Shape(shape), *windows.cuts[[int(first), int(last)]].tolist(), size, *odds)
+        if kinds[at] in (Kind.SPAN, Kind.OFFSET):  # a meter is as likely as a leak, and these two share that chance
+            suspect = suspect.weighed(-math.log(2))
+        is_factor = kinds[at] in (Kind.SPAN, Kind.TERM) and 0 < size < 2
+        suspects.append(suspect.weighed((last - first) * math.log(max(abs(1 - size), 1e-6))) if is_factor else suspect)
+    return suspects
 
 
 @kernel
@@ -88,6 +101,8 @@ def _scan(
                 if score**2 > _WORTH_WEIGHING * weight and weight > 1e-11 * (sums[b, b] + sums[a, a]):
                     is_lasting = rows[last] - rows[first] >= min(BURST_ROWS, rows[-1])
                     _weigh(found[at, 0], first, last, score, weight, spread, priors[first, last], is_lasting)
+        if shapes[at] & _SCATTERS:
+            _scan_scatter(half, rho[at], edges, rows, priors, found[at, 2])
         if shapes[at] & _RAMPS:
             plain = once = twice = score = moment = 0.0  # Σ Q, Σ Q t and Σ Q t t'; Σ ρ and Σ ρ t, from `first` on
             for first in range(slots - 2, -1, -1):
@@ -110,6 +125,27 @@ def _weigh(
     if prior == -math.inf or score * size / 2 < found[3] - 20:  # it would add nothing
         return
     odds = prior + score * size / 2 + math.log(math.sqrt(2 / (math.pi * weight)) * spread / (spread**2 + size**2))
+    _add(found, first, last, size, odds, is_lasting)
+
+
+@inner_kernel
+def _scan_scatter(half: Floats, rho: Floats, edges: Floats, rows: Floats, priors: Floats, found: Floats) -> None:
+    for first in range(len(rho) - _SCATTERED):
+        count = squares = largest = excess = 0.0
+        for last in range(first + 1, len(rho)):
+            if half[last, last] > 0:
+                square = rho[last] ** 2 / (2 * half[last, last])
+                count, squares, largest = count + 1, squares + square, max(largest, square)
+                excess += (edges[last] - edges[last - 1]) / (2 * half[last, last])
+            # One wild window is a burst, so it is left out.
+            mean = (squares - largest) / (count - 1) if count >= _SCATTERED else 0.0
+            if mean > 1.5 and rows[last] - rows[first] >= BURST_ROWS:
+                odds = priors[first, last] + count * (mean - 1 - math.log(mean)) / 2 - _UNKNOWN_VARIANCE
+                _add(found, first, last, math.sqrt((mean - 1) * excess / (edges[last] - edges[first])), odds, True)
+
+
+@inner_kernel
+def _add(found: Floats, first: int, last: int, size: float, odds: float, is_lasting: bool) -> None:
     found[3] = np.logaddexp(found[3], odds)
     if is_lasting:
         found[4] = np.logaddexp(found[4], odds)

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp, softmax
 
 from lddr.arrays import Floats, Ints
-from lddr.diagnosis.changes import VARYING, Change, Suspect
+from lddr.diagnosis.changes import VARYING, Change, Shape, Suspect
 from lddr.diagnosis.error_model import ErrorModel, Exposed, Kind
 from lddr.diagnosis.misfit import Edge, Misfit
 from lddr.diagnosis.own_signals import OwnSignals
@@ -27,7 +27,9 @@ _USUAL_WORK, _FEWEST_WINDOWS, _MOST_WINDOWS = 40, 20, 64  # in products of block
 _NEARBY = 12  # tests, on which a change in a large plant is weighed
 _WORTH_TRYING = -3.0  # log odds. The variances have taken up part of a change, so its first odds are too low
 _MOST_CHANGES, _MOST_REFUSALS = 24, 2  # in one neighbourhood
-_RIVALS = 16  # that are weighed in full
+_TRIAL_ROUNDS = 6
+_RIVALS, _CLOSE = 16, 15.0  # suspects that are weighed in full; and all within so many nats of the best
+_MISPLACED = 0.05  # the chance that slow noise, which the cells' likelihood leaves out, has misplaced an onset
 _LONG_RECORD = 2500  # rows. On a longer one, a healthy plant's chance of any false fault stays as it is on this
 _ERRATIC = 3  # changes at one balance, from which it may simply not hold
 
@@ -40,7 +42,7 @@ class Search:
         self.threshold = max(-math.log(false_alarm_rate * min(errors.cells.rows[-1], _LONG_RECORD)), 1.0)
         self.changes: list[Change] = []
         self.variances = errors.limits[0]
-        self._onsets: dict[int, Edge] = {}  # by a change's id
+        self._left, self._effects = self.misfit.raw, dict[Change, tuple[Ints, Floats]]()  # as of the last `_place`
         self._cut(np.array([0, self.count]))
         links = csr_array(
             (np.ones(len(self.whole.load_tests)), (self.whole.load_sources, self.whole.load_tests)),
@@ -72,7 +74,9 @@ class Search:
             self._learnt(self.whole, 3)
             for change in list(self.changes):
                 self._name(change)
+            self._recut()
             posterior = self._learnt(self.whole, 3)
+        self._prune()
         self._give_up_on_balances()
         return self._with_balanced_gains()
 
@@ -144,14 +148,12 @@ class Search:
             alike = [each for each in suspects if each is lead or self._is_alike(each, lead)]
             change.suspects = tuple(sorted(alike, key=lambda suspect: -suspect.log_odds))
             change.log_prior = logsumexp([each.log_odds for each in alike]) - self._log_factor(posterior, change, False)
-            varying = [each.varying for each in self.changes]
-            trial = Posterior(posterior.region, posterior.variances, [*self.changes, change]).learnt(5)
-            if trial.log_likelihood - posterior.log_likelihood + change.log_prior > self.threshold:
-                self.changes.append(change)
-                posterior, self.variances = trial, trial.variances
+            if lead.shape == Shape.ERRATIC:
+                change.log_prior = self._log_prior(lead)
+            to_beat = posterior.log_likelihood - change.log_prior + self.threshold
+            if trial := self._try(posterior.region, [*self.changes, change], to_beat):
+                posterior = trial
                 continue
-            for each, before in zip(self.changes, varying, strict=True):
-                each.varying = before
             if (refusals := refusals + 1) == _MOST_REFUSALS:
                 return
             priors[self._overlaps(lead) > 0.5] = -np.inf
@@ -171,7 +173,12 @@ class Search:
         return found
 
     def _change(self, lead: Suspect) -> Change:
+        if lead.shape == Shape.ERRATIC:
+            return Change(lead, lead.size, np.array([VARYING.first, 1.0]))
         return Change(lead, max(self.errors.spread[lead.source], abs(lead.size)), np.full(2, VARYING.first))
+
+    def _log_prior(self, suspect: Suspect) -> float:
+        return float(self.priors[tuple(np.searchsorted(self.windows.cuts, [suspect.first, suspect.last]))])
 
     def _overlaps(self, suspect: Suspect) -> Floats:
         """(edges, edges): for each span, the part that it shares with the suspect's, of all that either covers."""
@@ -193,62 +200,90 @@ class Search:
 
     def _place(self, posterior: Posterior) -> None:
         """Move each change's ends from the windows' edges to the likeliest edges of the cells."""
-        left, times = self.misfit.left_by(posterior), self.errors.cells.times
-        slots = np.searchsorted(self.windows.record.times, times)
+        self._left, self._effects = self.misfit.left_by(posterior), {}
+        slots = np.searchsorted(self.windows.record.times, self.errors.cells.times)
         for change in self.changes:
-            lead, mean = change.lead, posterior.mean_of(change)
-            if self.errors.kind[lead.source] in (Kind.TERM, Kind.LAG):
-                continue
-            checks, effect = self.misfit.effect(lead.source, mean[slots])
-            own = left.copy()
-            own[checks] += effect
-            size = mean[slots][lead.first + 1 : lead.last + 1].mean()
-            fit, expected = self.misfit.evidence(own, lead, size)
-            if not lead.is_ramp:
-                reach = 2 * (self.even[1] - self.even[0])
-                onset = _edge(fit, lead.first, reach, 0, lead.last - 1)
-                last = lead.last
-                if last < self.count:
-                    last = _edge(-fit, last, reach, onset.likeliest + 1, self.count).likeliest
-                change.lead, self._onsets[id(change)] = lead._replace(first=onset.likeliest, last=last), onset
-            needed = expected[change.lead.first] + self.threshold - self.priors[1, -1]
-            change.shown = int(
-                min(np.searchsorted(expected, needed) if expected[-1] else change.lead.first, change.lead.last)
-            )
+            lead, course = change.lead, posterior.mean_of(change)[slots]
+            self._effects[change] = self.misfit.effect(lead.source, course)
+            if lead.shape == Shape.STEP and self.errors.kind[lead.source] not in (Kind.TERM, Kind.LAG):
+                sized = lead._replace(size=course[lead.first + 1 : lead.last + 1].mean())
+                onset, last, _ = self._ends(change, sized)
+                change.lead = lead._replace(first=onset.likeliest, last=last)
         self._recut()
+
+    def _ends(self, change: Change, suspect: Suspect) -> tuple[Edge, int, int]:
+        """Were the change this suspect's: its onset, its end, and when the rows so far would have shown it."""
+        (checks, effect), left = self._effects[change], self._left.copy()
+        left[checks] += effect
+        fit, expected = self.misfit.evidence(left, suspect)
+        reach, last = 2 * (self.even[1] - self.even[0]), suspect.last
+        if self.errors.kind[suspect.source] == Kind.STOPPED:  # it begins with a stop, however long ago the last one was
+            onset = _edge(fit + np.linspace(0, 2, len(fit)), suspect.first, self.count, 1, last - 1)
+        else:
+            onset = _edge(fit, suspect.first, reach, 0, last - 1)
+        if last < self.count:
+            last = _edge(-fit, last, reach, onset.likeliest + 1, self.count).likeliest
+        shown = np.searchsorted(expected, expected[suspect.first] + self.threshold - self.priors[1, -1])
+        return onset, last, int(min(shown, last)) if expected[-1] else suspect.first
 
     def _name(self, change: Change) -> None:
         """Weigh all that could stand for a change, now that the noise is known. Drop it if it is no longer needed."""
         lead, tests = change.lead, self._tests(change.lead.source)
         others = [each for each in self.changes if each is not change]
         without = Posterior(self._region_about(tests), self.variances, others)
-        priors = np.where(self._overlaps(lead) >= 0, self.priors, -np.inf)
+        priors = np.where(self._overlaps(lead) > 0, self.priors, -np.inf)
         found = self._scan(without, self._sources_at(tests), priors, besides=change)
+        found = list(self._as_varying(without, sorted(found, key=lambda suspect: -suspect.log_odds), change))
         if not found or logsumexp([each.log_odds for each in found]) < self.threshold:
             self.changes = others
             return
-        found = sorted(found, key=lambda suspect: -suspect.log_odds)
-        found = self._with_own_signals(list(self._as_varying(without, found, change.varying)), change)
+        least = max(suspect.log_odds for suspect in found) - _CLOSE
+        found = [self._with_own_signal(change, suspect) for suspect in found if suspect.log_odds > least]
         change.suspects = tuple(sorted(found, key=lambda suspect: -suspect.log_odds))
-        change.lead = change.suspects[0]
-        change.spread = self._change(change.lead).spread
+        change.varying, change.lead = self._varying_like(change, change.suspects[0]), change.suspects[0]
+        change.spread, change.shown = self._change(change.lead).spread, self._ends(change, change.lead)[2]
 
-    def _as_varying(self, without: Posterior, suspects: list[Suspect], varying: Floats) -> Iterator[Suspect]:
+    def _varying_like(self, change: Change, suspect: Suspect) -> Floats:
+        is_alike = (suspect.shape == Shape.ERRATIC) == (change.lead.shape == Shape.ERRATIC)
+        return change.varying if is_alike else self._change(suspect).varying
+
+    def _as_varying(self, without: Posterior, suspects: list[Suspect], change: Change) -> Iterator[Suspect]:
         """Let each vary as much as the lead does. Else the one whose shape fits a wandering fault by luck would win."""
         for number, suspect in enumerate(suspects):
-            if number < _RIVALS or suspect.log_odds > suspects[0].log_odds - 10:
-                rival = replace(self._change(suspect), varying=varying)
-                yield suspect.weighed(
-                    max(self._log_factor(without, rival, True) - self._log_factor(without, rival, False), 0)
-                )
+            if number < _RIVALS or suspect.log_odds > suspects[0].log_odds - _CLOSE:
+                rival = replace(self._change(suspect), varying=self._varying_like(change, suspect))
+                varied = self._log_factor(without, rival, True)
+                if suspect.shape == Shape.ERRATIC:
+                    yield suspect.weighed(varied + self._log_prior(suspect) - suspect.log_odds)
+                else:
+                    yield suspect.weighed(max(varied - self._log_factor(without, rival, False), 0))
 
-    def _with_own_signals(self, suspects: list[Suspect], change: Change) -> list[Suspect]:
-        onset = self._onsets.get(id(change), Edge(np.array([change.lead.first]), np.ones(1)))
-        least = max(suspect.log_odds for suspect in suspects) - 15
-        close = [suspect for suspect in suspects if suspect.log_odds > least]
-        if len({self.errors.place_of(suspect.source) for suspect in close}) == 1:
-            return close
-        return [suspect.weighed(self.own_signals.log_ratio(suspect, onset)) for suspect in close]
+    def _with_own_signal(self, change: Change, suspect: Suspect) -> Suspect:
+        if suspect.shape != Shape.STEP or not (suspect.first or self.errors.kind[suspect.source] == Kind.STOPPED):
+            return suspect
+        onset = self._ends(change, suspect)[0]
+        chances = onset.chances * self.own_signals.ratios(suspect, onset)
+        first = Edge(onset.cells, chances).likeliest
+        return suspect._replace(first=first).weighed(math.log(chances.sum()))
+
+    def _prune(self) -> None:
+        """A change may only have made up for the shape of an earlier one. Try whether that one can vary instead."""
+        for change in sorted(self.changes, key=lambda change: change.lead.log_odds):
+            others = [each for each in self.changes if each is not change]
+            if any(self._is_alike(change.lead, each.lead) for each in others):
+                region = self._region_about(self._tests(change.lead.source))
+                self._try(region, others, self._learnt(region, 0).log_likelihood + change.log_prior - self.threshold)
+
+    def _try(self, region: Region, changes: list[Change], to_beat: float) -> Posterior | None:
+        """Adopt these changes, if their log likelihood is above `to_beat` once the variances have been learnt."""
+        varying = [change.varying for change in changes]
+        trial = Posterior(region, self.variances, changes).learnt(_TRIAL_ROUNDS)
+        if trial.log_likelihood > to_beat:
+            self.changes, self.variances = changes, trial.variances
+            return trial
+        for change, before in zip(changes, varying, strict=True):
+            change.varying = before
+        return None
 
     def _give_up_on_balances(self) -> None:
         """Where one change follows another, try instead that the balance has a stream that nobody meters."""
@@ -262,16 +297,11 @@ class Search:
             size = math.sqrt(
                 np.nansum(self.windows.residuals.values[:, test] ** 2 / record.lengths) / np.ptp(record.times)
             )
-            lead = Suspect(source, False, 0, self.count, size, 0.0, 0.0)
-            change = Change(lead, size, np.ones(2), (lead,), log_prior=self.priors[0, -1], is_erratic=True)
-            others = [each for each in self.changes if not any(each is one for one in there)]
-            varying = [each.varying for each in others]
-            trial = Posterior(region, self.variances, [*others, change]).learnt(8)
-            if trial.log_likelihood + change.log_prior > before:
-                self.changes, self.variances = [*others, change], trial.variances
-            else:
-                for each, kept in zip(others, varying, strict=True):
-                    each.varying = kept
+            lead = Suspect(source, Shape.ERRATIC, 0, self.count, size, 0.0, 0.0)
+            change = Change(lead, size, np.ones(2), (lead,), log_prior=self.priors[0, -1])
+            self._try(
+                region, [*(each for each in self.changes if each not in there), change], before - change.log_prior
+            )
 
     def _with_balanced_gains(self) -> Posterior:
         """The search lets the gains multiply the readings. Noise then pushes them all one way, which no balance can
@@ -296,5 +326,6 @@ class Search:
 
 def _edge(fit: Floats, about: int, reach: int, least: int, most: int) -> Edge:
     """`fit` is the log likelihood of each edge. A change that is older than the record has no onset to guess."""
-    cells = np.arange(max(about - reach, least), min(max(about, least) + reach, most) + 1)
-    return Edge(cells, softmax(fit[cells] + (cells == 0) * math.log(len(fit))))
+    cells = np.arange(min(max(about - reach, least), most), min(max(about, least) + reach, most) + 1)
+    chances = softmax(fit[cells] + (cells == 0) * math.log(len(fit)))
+    return Edge(cells, (1 - _MISPLACED) * chances + _MISPLACED / len(cells))

@@ -139,9 +139,9 @@ def held_moves(lengths: Floats, values: Floats) -> Floats:
     """
     steps = np.diff(values)
     if steps.all():
-        return (lengths * steps) ** 2
+        return np.zeros(len(steps))
     is_end = (steps != 0) | (values[:-1] == 0)  # a stopped flow is not held, but known
     hold = np.cumsum(is_end) - is_end
     size = np.bincount(hold, steps)
     size[-1] = size[-1] or quantile(abs(steps[steps != 0]), 0.5) * (values[-1] != 0)
-    return (size**2 * np.bincount(hold, lengths))[hold] * lengths
+    return (size**2 * np.bincount(hold, lengths) * (np.bincount(hold) > 1))[hold] * lengths
