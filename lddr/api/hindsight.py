@@ -1,30 +1,38 @@
-"""A file's faults, meters and findings, which come from the posterior of the whole record."""
+"""When a stream would have told each of a file's faults, which come from the posterior of the whole record."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from lddr.diagnosis.account import Account
 from lddr.diagnosis.fault import Fault
 
 
-def with_alarm_times(faults: Sequence[Fault], alarms: Sequence[Fault], slack: float) -> list[Fault]:
-    """Each fault is `detected` when a stream told it, if one did. `alarms` are what a stream told, row by row.
+def with_alarm_times(account: Account, alarms: Sequence[Fault]) -> list[Fault]:
+    """Each fault is `detected` at the first of the `alarms` that a stream raised at its balances, under any name.
 
-    An onset is known only to within `slack`.
+    With no such alarm, it keeps the time by which its evidence had grown strong enough.
     """
-    timed = []
-    for fault in faults:
-        places, until = _places(fault), fault.end if fault.end is not None else float("inf")
-        times = [
-            alarm.detected
-            for alarm in alarms
-            if places & _places(alarm) and fault.start - slack <= alarm.detected and alarm.start <= until
-        ]
-        # An alarm after the onset is surely this fault's. One just before it may be too.
-        detected = min([time for time in times if time >= fault.start] or times, default=fault.detected)
+    model, window = account.model, account.windows.record.lengths.max()
+    balances_of: dict[str, set[int]] = {}
+    for number, balance in enumerate(model.balances if account.faults and alarms else ()):
+        for name in (balance.name, *(term.name for term in model.terms(number))):
+            balances_of.setdefault(name, set()).add(number)
+
+    def reach(fault: Fault) -> set[int | str]:
+        places = {fault.location, *(place for _, place in fault.alternatives)}
+        return {*places, *(balance for place in places for balance in balances_of.get(place, ()))}
+
+    timed, reaches = [], [(alarm, reach(alarm)) for alarm in alarms]
+    for fault in account.faults:
+        own, until = reach(fault), math.inf if fault.end is None else fault.end
+        near = [alarm for alarm, places in reaches if own & places and alarm.start <= until]
+        # An onset is known only to within a window, so an alarm just before it may be this fault's too.
+        times = [alarm.detected for alarm in near if alarm.detected >= fault.start - window]
+        is_early = any(alarm.detected < fault.start <= (math.inf if alarm.end is None else alarm.end) for alarm in near)
+        detected = min(
+            times if is_early else [time for time in times if time >= fault.start] or times, default=fault.detected
+        )
         timed.append(replace(fault, start=min(fault.start, detected), detected=detected))
     timed.sort(key=lambda fault: (fault.detected, fault.location))
     return [replace(fault, id=number) for number, fault in enumerate(timed, 1)]
-
-
-def _places(fault: Fault) -> set[str]:
-    return {fault.location, *(place for _, place in fault.alternatives)}

@@ -135,7 +135,7 @@ class Pipeline:
     def concluded(self, result: Result, totaliser: Totaliser) -> Result:
         """A record's last `result`, with what the posterior of all its rows says of faults, meters and the model."""
         if account := totaliser.account if self.has_hindsight else None:
-            faults = with_alarm_times(account.faults, list(self.log.values()), account.windows.record.lengths.max())
+            faults = with_alarm_times(account, list(self.log.values()))
             errors = replace(account.standing_errors(), noise=self.engine.standing_errors().noise)
             result = replace(
                 result,

@@ -105,7 +105,7 @@ class Channels:
         return csr_array(self.checks @ self.typical)
 
     def noise_ceilings(self) -> Floats:
-        """For each variable's sum, then its change: the variance in a cell that the checks' roughness leaves room for."""
+        """For each variable's sum, then its change: the most variance in a cell that the checks' roughness allows."""
         rough = np.array([roughness(check) for check in self.checks @ np.nan_to_num(self.by_cell.values).T])
         slopes, ceilings = self.check_slopes[:, : 2 * self.variables].tocoo(), np.full(2 * self.variables, np.inf)
         slopes.eliminate_zeros()

@@ -44,7 +44,7 @@ class Kind(IntEnum):
     SHARED = auto()  # white noise that several sensors have in common
     PARAMETER = auto()
     LEAK = auto()  # what a balance loses; on a healthy plant, what its `accuracy` allows
-    MISS = auto()  # what its `sigma` allows
+    MISS = auto()  # what its `sigma` allows, and its glitches
     SLACK = auto()  # what sampling and linearising make a test miss by. It is no loss
     # A healthy plant has none of these:
     SPAN = auto()  # a meter's fault in proportion to its reading
@@ -69,7 +69,8 @@ _SLOW = {SHORT: Limits(3e-3, 1e-8, 1.0), LONG: Limits(3e-3, 1e-8, 0.1)}  # of th
 _HELD, _JUMPED = Limits(0.01, 1e-6, 30.0), Limits(0.3, 1e-4, 3.0)
 _LATE = Limits(1e-3, 1e-8, 1.0)  # rows², by which a sensor's clock may be off without that being a mistake
 _DRIFT = Limits(0.03, 1e-4, 3.0)  # of the data sheet's variance
-_WANDER = Limits(0.03, 1e-4, 1.0)  # the same, of a parameter or a rough balance
+_WANDER = Limits(0.03, 1e-4, 1.0)  # the same, of a parameter
+_LOOSE = Limits(0.1, 0.1, 1.0)  # of a balance's: a law that is only so good is not trusted for having held so far
 _LINEARISED = Limits(1e-8, 1e-12, 1e-2)  # of the square of a nonlinear balance's largest term, in each row
 
 Exposure = Callable[["Exposed", Ints], tuple[Floats, Floats | float]]
@@ -127,6 +128,8 @@ class ErrorModel:
         self._limits: list[Limits] = []
         self._dense: list[Floats] = []
         self._diagonal: list[tuple[Ints, Ints, Profile]] = []
+        # By cell and balance: the variance of jumps in its running sum that nothing explains. The search fills it in.
+        self.glitches = np.zeros((len(cells.steps), len(channels.balances)))
         self.lags: dict[int, float] = {}  # by source
 
         model, index = self.model, {name: number for number, name in enumerate(self.model.names)}
@@ -267,8 +270,10 @@ class ErrorModel:
         self._part(offsets, STANDING, offset**2)
         unstated = Limits(0.001**2, 1e-12, (widest / 10) ** 2)  # data sheets give a tenth of the class for the zero
         self._part(offsets, STANDING, usual**2 * is_unstated * ~is_state, unstated, is_shared=True)
+        relative = np.nan_to_num(model.column("relative_sigma")[meters]) * ~is_state
         for kernel, limits in _SLOW.items():
-            self._part(offsets, kernel, variance * ~is_state, limits)
+            self._part(offsets, kernel, variance * ~is_state * (relative == 0), limits)
+            self._part(gains, kernel, relative**2, limits)
         self._part(offsets, SHORT, variance * is_state, Limits(0.1, 1e-6, 10.0))  # waves, and the swell of a day
 
         spans = self._sources(Kind.SPAN, meters, 0.05 * self._is_sized[meters + channels.variables * is_state])
@@ -315,7 +320,9 @@ class ErrorModel:
         self._diagonal_part(edges, everyone[self.has_edges], unknown_edges)
         # Over what each sensor's sigma or roughness gives, the most white noise that its checks show from row to row.
         assumed = np.r_[self.cells.sums.noise.mean(axis=0), self.cells.edges.noise.mean(axis=0)]
-        shown = np.minimum(channels.noise_ceilings() / (assumed + 1e-300), 1e12).reshape(2, count)
+        shown = np.divide(channels.noise_ceilings(), assumed, out=np.ones(2 * count), where=assumed > 0).reshape(
+            2, count
+        )
         for sources, chosen, profile, ratio in (
             (sums, is_noisy, lambda x: _by_window(x.record.sums.noise * own), shown[0]),
             (edges, is_noisy & self.has_edges, lambda x: x.record.edges.noise * own, shown[1]),
@@ -336,7 +343,9 @@ class ErrorModel:
         def lateness(exposed: Exposed) -> Floats:
             return ((exposed.record.edges.value - self.cells.edges.value.mean(axis=0)) * interval) ** 2
 
-        self._diagonal_part(transit, everyone[is_flow & is_counter], lambda x: x.record.edges.unread)
+        self._diagonal_part(
+            transit, everyone[is_flow & (self.cells.edges.unread.sum(axis=0) > 0)], lambda x: x.record.edges.unread
+        )
         self._diagonal_part(transit, everyone[is_flow & is_counter], ticks, _HELD._replace(first=0.1))
         self._diagonal_part(transit, everyone[is_flow & ~is_counter], ticks, _HELD)
         self._diagonal_part(transit, everyone[is_flow], lateness, _LATE)
@@ -388,17 +397,23 @@ class ErrorModel:
         sigma = model.balance_sigmas()[balances]
         self._part(leaks, STANDING, accuracy**2)
         for kernel in MEMORIES:
-            self._part(leaks, kernel, accuracy**2, _WANDER)
+            self._part(leaks, kernel, accuracy**2, _LOOSE)
             self._part(leaks, kernel, sigma**2 * (accuracy == 0), _SLOW[kernel])
         misses = self._sources(Kind.MISS, balances)
         self._feed(misses, channels.first_leak + balances)
         rough = np.flatnonzero(sigma)
         # A law that is only so good is also off in each transient, by up to its accuracy over a window.
         window, loose = np.ptp(self.cells.times) / 64, np.flatnonzero(accuracy)
-        transients = _WANDER._replace(first=0.3)
         self._diagonal_part(
-            misses, loose, lambda x: _by_window(np.outer(x.record.lengths, window * accuracy**2)), transients
+            misses, loose, lambda x: _by_window(np.outer(x.record.lengths, window * accuracy**2)), _LOOSE
         )
+
+        def glitches(exposed: Exposed) -> Floats:
+            running = np.pad(np.cumsum(self.glitches, axis=0), ((1, 0), (0, 0)))
+            sums = [np.diff(np.interp(exposed.record.times, self.cells.times, each)) for each in running.T]
+            return _by_window(np.reshape(sums, (len(balances), len(exposed.record.steps))).T.clip(0))
+
+        self._diagonal_part(misses, np.arange(len(balances)), glitches)
         self._diagonal_part(misses, rough, lambda x: _by_window(np.outer(x.record.steps, sigma**2)), _DECLARED)
 
         slack, (test, channel) = self._sources(Kind.SLACK, tests), channels.entries

@@ -11,9 +11,11 @@ from lddr.arrays import Floats, Ints
 from lddr.diagnosis.changes import Suspect
 from lddr.diagnosis.error_model import ErrorModel, Kind
 from lddr.diagnosis.posterior import Posterior
-from lddr.signals.robust import MAD_TO_SIGMA
+from lddr.model.elimination import sparse_rows
+from lddr.signals.robust import MAD_TO_SIGMA, runs
 
 _STANDS_OUT = 5.0  # standard deviations of a Haar coefficient. A needless cut costs only time
+_GLITCH = 6.0  # the same, of a jump that is booked as unaccounted. Noise gives one in 500 million cells
 _LEVEL_CELLS = 4  # on either side of a level's jump, over which its noise is averaged
 _ABOUT_A_JUMP = np.array([-3, -1, 0, 1, 2, 4])  # cuts that let the windows do the same
 _ACROSS_A_STRETCH = 21  # cuts, for windows that show its variance
@@ -67,6 +69,9 @@ class Misfit:
         """(cells, tests): what the standing errors, their drift and perhaps the changes add to the residuals."""
         is_lasting = np.isin(self.errors.kind, (Kind.GAIN, Kind.OFFSET, Kind.PARAMETER, Kind.LEAK))
         means = posterior.means * is_lasting[:, None]
+        if posterior.windows.is_balanced:  # its gains are shares of the truth, and the cells hold readings
+            gains = self.errors.of_kind(Kind.GAIN)
+            means[gains] /= 1 + means[gains]
         for change in posterior.changes if with_changes else ():
             means[change.lead.source] += posterior.mean_of(change)
         return self.errors.channels.effects(self.exposed.slopes, posterior.windows.errors_of(means, self.exposed))
@@ -145,6 +150,35 @@ class Misfit:
             for score, first, width in best.T
             if score > 2 * _STANDS_OUT**2
         ]
+
+    def glitches(self, posterior: Posterior) -> Floats:
+        """(cells, balances): the squares of the jumps in a check's running sum that are far beyond all its noise.
+
+        Each is too small, or they are too many, to be changes. Left to the sensors' noise, they would move totals.
+        """
+        from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+
+        channels, cells, width = self.errors.channels, self.cells, 2 * _LEVEL_CELLS + 1
+        found = np.zeros((len(cells.steps), channels.tests))
+        left, bare = self.left_by(posterior), self.left_by(posterior, with_changes=False)
+        declared = cells.sums.noise * self.errors.is_declared
+        modelled = (
+            self.slopes[:, : channels.variables].power(2) @ (declared + cells.sums.holds + 3 * cells.sums.jumps).T
+        )
+        modelled = width * uniform_filter1d(modelled + self.doubt + (left - bare) ** 2, width + 2).clip(0)
+        for check, residuals in enumerate(left if len(cells.steps) > 8 * width else ()):
+            # Medians pass over an amount that is only booked early or late.
+            running = np.cumsum(residuals - median_filter(residuals, 8 * width + 1, mode="mirror"))
+            medians = np.pad(median_filter(running, width, mode="nearest"), _LEVEL_CELLS + 1, "edge")
+            jumps = (medians[width + 1 :] - medians[: -width - 1]) ** 2
+            is_far = jumps > _GLITCH**2 * (bulk(np.sqrt(jumps)) ** 2 + modelled[check] + width * self.floor[check])
+            for first, stop in runs(maximum_filter1d(is_far, 3)).tolist():
+                test, weight = max(
+                    sparse_rows(self.checks[[check]])[0].items(), key=lambda each: abs(each[1]) * channels.flow[each[0]]
+                )
+                squares = residuals[first:stop] ** 2
+                found[first:stop, test] += jumps[first:stop].max() * squares / squares.sum() / weight**2
+        return found[:, : len(channels.balances)]
 
     def evidence(self, left: Floats, suspect: Suspect) -> tuple[Floats, Floats]:
         """By edge, for the suspect's size from there on: its log likelihood, and the one that it should reach.

@@ -10,6 +10,7 @@ On a rough signal that is near 1. t is Student's, so that a real step at the sam
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from lddr.diagnosis.changes import Shape, Suspect
 from lddr.diagnosis.error_model import Kind
 from lddr.diagnosis.misfit import Edge, Misfit, bulk, haar
 
-_FREEDOM = 3  # of t
+_FREEDOM, _MOVING = 3, 0.1  # of t; and the share of the time in which a plant makes its large moves
+_HIDDEN = 0.03  # the chance that a signal hides a step, as one does that is held or slow
 _WIDTHS = (1, 2, 4, 8, 16, 32)  # cells on either side of the onset
 _BLOCK = 8  # cells in each mean of a drain's regression on its level
 _HELD_BACK = np.array(
@@ -26,8 +28,25 @@ _HELD_BACK = np.array(
 )  # how much of a leak's amount shows in a level that a drain or a controller holds
 
 
-def _density(steps: Floats, spread: Floats | float) -> Floats:
-    return (1 + (steps / spread) ** 2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) / spread
+class _Step(NamedTuple):
+    """One way to measure a signal's step."""
+
+    seen: Floats  # at each moment that the onset may have had
+    expected: float
+    usual: float  # the standard deviation of the bulk of its steps at all times,
+    widest: float  # and of all of them, with the plant's own moves
+
+    @property
+    def clearness(self) -> float:
+        return abs(self.expected) / self.usual
+
+    def ratio(self, share: float = 1.0, doubt: float = 0.0) -> Floats:
+        """For a real step of this share of the expected one, give or take the share `doubt`."""
+        return self._density(self.seen - share * self.expected, doubt * self.expected) / self._density(self.seen, 0.0)
+
+    def _density(self, steps: Floats, doubt: float) -> Floats:
+        spreads = np.hypot([[self.usual], [self.widest]], doubt)
+        return [1 - _MOVING, _MOVING] @ ((1 + (steps / spreads) ** 2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) / spreads)
 
 
 def _steps(series: Floats) -> Iterator[Floats]:
@@ -58,7 +77,7 @@ class OwnSignals:
             exposure = errors.loads(self.misfit.exposed, np.array([suspect.source]))
             at = np.flatnonzero(exposure.channels == owner + channels.variables * channels.is_state[owner])[0]
             error = size * exposure.now[at] / (1 if channels.is_state[owner] else self.cells.lengths)
-            return self._meter(owner, error, onset)[0]
+            return _HIDDEN + (1 - _HIDDEN) * self._meter(owner, error, onset)[0]
 
         row = channels.typical[[int(np.searchsorted(channels.balances, owner))]].tocoo()
         levels, flows = np.ones(len(onset.cells)), [np.ones(len(onset.cells))]
@@ -71,7 +90,7 @@ class OwnSignals:
             elif not channels.is_state[variable]:
                 ratio, follows_level = self._meter(variable, size / slope, onset)
                 flows += [] if follows_level else [ratio]
-        return levels * np.mean(flows, axis=0)
+        return _HIDDEN + (1 - _HIDDEN) * levels * np.mean(flows, axis=0)
 
     def _series(self, variable: int) -> Floats:
         cells = self.cells
@@ -81,15 +100,14 @@ class OwnSignals:
             else cells.sums.value[:, variable] / cells.lengths
         )
 
-    def _clearest(self, series: Floats, expected: Floats, onset: Edge) -> tuple[Floats, float, float]:
-        """Of the ways to measure a step, the one that would best show the `expected` one: its steps at the onset,
-        the step that is expected, and the spread of its steps at all times. What it does show has no say in the choice.
-        """
-        best, cells = (np.zeros(len(onset.cells)), 0.0, 1.0), onset.likeliest
+    def _clearest(self, series: Floats, expected: Floats, onset: Edge) -> _Step:
+        """The measure that would best show the `expected` step. What it does show has no say in the choice."""
+        best = _Step(np.zeros(len(onset.cells)), 0.0, 1.0, 1.0)
         for seen, foreseen in _steps(np.array([series, expected])):
-            spread = max(float(bulk(seen)), 0.02 * abs(foreseen[cells]), 1e-150)  # no size is known better
-            if abs(foreseen[cells]) / spread > abs(best[1]) / best[2]:
-                best = seen[onset.cells], foreseen[cells], spread
+            step = float(foreseen[onset.likeliest])
+            usual = max(float(bulk(seen)), 0.02 * abs(step))  # no size is known better
+            found = _Step(seen[onset.cells], step, usual, max(usual, float(np.sqrt(np.mean(seen**2) / _MOVING))))
+            best = max(best, found, key=lambda each: each.clearness)
         return best
 
     def _meter(self, variable: int, error: Floats, onset: Edge) -> tuple[Floats, bool]:
@@ -103,16 +121,13 @@ class OwnSignals:
             scale = abs(blocks).max(axis=1, initial=1e-150)
             slope = np.linalg.lstsq((blocks[:3] / scale[:3, None]).T, blocks[3])[0][0] / scale[0]
             found = self._clearest(series - slope * self._series(level), error, onset)
-            best = max(best, found, key=lambda each: abs(each[1]) / each[2])
-        seen, expected, spread = best
-        follows_level = abs(expected) / spread > 2 * abs(plain[1]) / plain[2]
-        return _density(seen - expected, spread) / _density(seen, spread), follows_level
+            best = max(best, found, key=lambda each: each.clearness)
+        return best.ratio(), best.clearness > 2 * plain.clearness
 
     def _level(self, variable: int, fall: Floats, onset: Edge) -> Floats:
         """A leak takes its whole amount from the level, or some of it until the flows react."""
-        seen, expected, spread = self._clearest(self._series(variable), fall, onset)
-        partly = (_density(seen - share * expected / 2, np.hypot(spread, share * expected / 2)) for share in _HELD_BACK)
-        return np.mean([_density(seen - expected, spread), *partly], axis=0) / _density(seen, spread)
+        step = self._clearest(self._series(variable), fall, onset)
+        return np.mean([step.ratio(), *(step.ratio(share / 2, share / 2) for share in _HELD_BACK)], axis=0)
 
     def _levels_beside(self, variable: int) -> list[int]:
         (test, channel), count = self.channels.entries, self.channels.variables

@@ -87,8 +87,9 @@ class Posterior:
         weights = np.zeros((len(region.dense), len(KERNELS)))
         np.add.at(weights, (region.part_rows, region.part_kernels), region.part_weights * variances[region.part_groups])
         add_dense(region.pairs, region.dense, weights, windows.kernels, blocks)
+        parts = np.arange(len(region.profiles))
         diagonals = csr_array(
-            (variances[region.diagonal_groups], (region.diagonal_rows, np.arange(len(region.profiles))))
+            (variances[region.diagonal_groups], (region.diagonal_rows, parts)), (len(region.diagonal), len(parts))
         )
         add_diagonal(region.pairs, region.diagonal, diagonals @ region.profiles, blocks)
         for change, kernels in zip(self.changes, self.change_kernels, strict=True):

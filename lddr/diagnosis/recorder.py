@@ -54,6 +54,7 @@ class _Signal(NamedTuple):
     readings: Floats  # NaN where missing, absurd, stuck or only a repeat
     variance: Floats  # of a reading
     away: Floats  # see `trace.excursions`
+    is_far: Bools  # further than noise and fast movement go
 
 
 class Recorder:
@@ -174,7 +175,7 @@ class _Chunk:
         """What is sound in a sensor's readings. `stuck` and `stuck_at` are brought up to date."""
         variable, away = self.model.variables[index], np.zeros(len(readings))
         if variable.sigma == 0 or np.isnan(readings).all():
-            return _Signal(readings, away, away)
+            return _Signal(readings, away, away, away != 0)
         readings = trace.without_absurd(readings)
         rows = np.flatnonzero(~np.isnan(readings))
         if variable.sampling not in ("total", "held") and not np.diff(readings[rows]).all():
@@ -190,8 +191,8 @@ class _Chunk:
                 variable.relative_sigma * abs(np.interp(self.times, self.times[rows], known)), variable.sigma or 0
             )
         if variable.sampling != "total":  # a counter makes up for what it has missed
-            away[rows] = trace.excursions(known, np.maximum(sigma[rows], rough))
-        return _Signal(readings, sigma**2, away)
+            away[rows] = trace.excursions(known)
+        return _Signal(readings, sigma**2, away, abs(away) > trace.SPIKE * np.maximum(sigma, rough))
 
     def _blank_stuck(self, index: int, readings: Floats, rows: Ints, stuck: list[Stuck], stuck_at: Floats) -> None:
         known, stamps = readings[rows], np.r_[self.times[rows], np.inf]
@@ -214,17 +215,13 @@ class _Chunk:
         values = np.array(
             [self._joined(each.readings, column) for each, column in zip(signals, estimates, strict=True)]
         )
-        away = np.array([each.away for each in signals])
-        is_refuted, is_doubted = judge_spikes(terms, self.intervals, holds, self.lengths, values, away)
+        away, is_far = np.array([each.away for each in signals]), np.array([each.is_far for each in signals])
+        is_refuted, doubt = judge_spikes(terms, self.intervals, holds, self.lengths, values, away, is_far)
 
         sums = np.empty((len(self.before) - 1, len(Sums._fields), len(signals)))
         edges = np.empty((len(self.before), len(Edges._fields), len(signals)))
         for index, signal in enumerate(signals):
-            sound = signal._replace(
-                readings=np.where(is_refuted[index], np.nan, signal.readings),
-                # A flow that starts from a standstill and stops again is a short batch.
-                away=signal.away * (is_doubted[index] & (signal.away != signal.readings)),
-            )
+            sound = signal._replace(readings=np.where(is_refuted[index], np.nan, signal.readings), away=doubt[index])
             densities, at_edges, values[index] = self._fields(index, sound, raw[index], estimates[index])
             sums[:, :, index], edges[:, :, index] = self.overlaps @ np.array(densities).T, np.array(at_edges).T
         intervals = self.intervals(values, None if is_linear else estimates)

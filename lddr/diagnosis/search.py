@@ -308,6 +308,7 @@ class Search:
         see. So at the end they multiply values that obey the balances.
         """
         posterior = self._learnt(self.whole, 0)
+        self.errors.glitches = self.misfit.glitches(posterior)
         means, count = posterior.means.copy(), self.channels.variables
         for change in self.changes:
             means[change.lead.source] += posterior.mean_of(change)
@@ -321,7 +322,7 @@ class Search:
             return exposed._replace(volumes=volumes, levels=exposed.levels - at_edges)
 
         self.windows = Windows(self.errors, self.windows.cuts, balanced)
-        return self._learnt(Region(self.windows, self.whole.tests), 3)
+        return self._learnt(Region(self.windows, self.whole.tests), 8 if self.errors.glitches.any() else 3)
 
 
 def _edge(fit: Floats, about: int, reach: int, least: int, most: int) -> Edge:

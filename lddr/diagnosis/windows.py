@@ -17,6 +17,7 @@ class Windows:
         self.errors, self.cuts, self.record = errors, cuts, errors.cells.cut_at(cuts)
         self.residuals = errors.channels.residuals(self.record)
         self.exposed = errors.exposed(self.record, self.residuals.slopes)
+        self.is_balanced = adjust is not None
         if adjust:
             self.exposed = adjust(self.exposed)
         self.loads, self.kernels = errors.loads(self.exposed), kernels(self.record.times)

@@ -9,7 +9,7 @@ from lddr.signals.frozen import longest_ordinary_run
 from lddr.signals.robust import MAD_TO_SIGMA, runs
 
 SPIKE_ROWS = 4  # the longest excursion that is a spike. A longer one is a change, for the error model to weigh
-_SPIKE = 4.5  # standard deviations from the neighbours' median: noise goes further once in 150,000 readings
+SPIKE = 4.5  # standard deviations from the neighbours' median: noise goes further once in 150,000 readings
 _ABSURD = 1e4  # times a sensor's large readings. The worst mix-up of units is 3,600
 _STUCK_RISK = 1e-9  # that a sound sensor repeats itself for so long, at any one reading
 _LEAST_SAMPLES = 8  # of a slow sensor, to show its rhythm
@@ -43,14 +43,13 @@ def roughness(readings: Floats) -> float:
     return MAD_TO_SIGMA * quantile(moved, 0.5) * (len(moved) / max(len(bends), 1) / 6) ** 0.5
 
 
-def excursions(readings: Floats, sigma: Floats | float) -> Floats:
-    """By reading: how far it lies from the median of its neighbours, or 0 if noise would explain that."""
+def excursions(readings: Floats) -> Floats:
+    """By reading: how far it lies from the median of its neighbours."""
     from scipy.ndimage import median_filter
 
     if len(readings) <= 2 * SPIKE_ROWS:
         return np.zeros(len(readings))
-    away = readings - median_filter(readings, 2 * SPIKE_ROWS + 1, mode="mirror")
-    return np.where(abs(away) > _SPIKE * sigma, away, 0.0)
+    return readings - median_filter(readings, 2 * SPIKE_ROWS + 1, mode="mirror")
 
 
 def stuck_runs(readings: Floats, stuck_at: float = np.nan) -> Ints:

@@ -93,7 +93,9 @@ class Books:
             for each in (self.errors, self.by_period(errors + closing))
         )
         has_gap = np.zeros((len(gaps), len(account.model.balances)))
-        has_gap[:, self.channels.balances] = gaps != 0
+        running = np.pad(np.cumsum(account.errors.glitches > 0, axis=0), ((1, 0), (0, 0)))
+        cells = np.searchsorted(account.errors.cells.times, self.pieces.times)
+        has_gap[:, self.channels.balances] = (gaps != 0) | (np.diff(running[cells], axis=0) > 0)
         self.has_gap: Bools = (abs(self.channels.loss_weights) @ self.by_period(has_gap).T).T > 0
 
         loads, at_start = self.loads, (means + named_means)[:, 0]
