@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ import pandas as pd
 
 from lddr.api.result import Result
 from lddr.diagnosis.fault import Fault, ModelFinding
-from lddr.diagnosis.model_wording import describe_finding, verdict
-from lddr.diagnosis.wording import describe
 from lddr.model.plant import Model
-from lddr.report.notebook import was_tested
 from lddr.report.reconciled import Statement
+from lddr.report.tallies import LimitTally
+from lddr.wording.faults import describe
+from lddr.wording.findings import describe_finding
+from lddr.wording.verdict import Verdict
 
 EVENT_COLUMNS = ["id", "kind", "location", "start", "detected", "end", "size", "size_std", "alternatives"]
 
@@ -27,7 +28,7 @@ class Findings:
     first: Any = None
     last: Any = None
     missing: Counter[str] = field(default_factory=Counter)  # readings, by tag
-    tested: bool = False  # whether any row had a statistic to hold against a limit
+    limits: LimitTally = field(default_factory=lambda: LimitTally([]))
     faults: list[Fault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     model_findings: list[ModelFinding] = field(default_factory=list)
@@ -43,7 +44,8 @@ class Findings:
             if variable.measured and count:
                 self.missing[variable.tag] += count
         self.first, self.last = self.first if self.rows else index[0], index[-1]
-        self.tested = self.tested or was_tested(result.tests)
+        self.limits = self.limits if self.rows else LimitTally(list(result.tests.columns))
+        self.limits.add(np.abs(result.tests.to_numpy(float).T))
         self.rows += len(index)
         self.method, self.faults, self.warnings = result.method, result.faults, result.warnings
         self.model_findings, self.untested_balances = result.model_findings, result.untested_balances
@@ -53,11 +55,13 @@ class Findings:
         """Each model finding in plain words."""
         return [describe_finding(finding, self.model) for finding in self.model_findings]
 
+    def judged(self) -> Verdict:
+        verdict = self.limits.verdict(self.model, self.method, self.faults, self.model_findings, self.untested_balances)
+        return replace(verdict, loose_ends=self.statement.loose_ends() if self.statement else ())
+
     def verdict(self) -> list[str]:
         """The all-clear, or what stands in its way."""
-        if not (self.tested or self.faults or self.model_findings):
-            return ["Not tested for faults: this method and model allow no test."]
-        return verdict(self.model, self.model_findings, self.untested_balances, bool(self.faults))
+        return self.judged().lines()
 
     def sentences(self) -> list[str]:
         """Each fault in plain words."""

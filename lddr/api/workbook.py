@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.findings import Findings
-from lddr.diagnosis import wording
-from lddr.diagnosis.model_wording import describe_finding, finding_advice
 from lddr.diagnosis.quantities import Z95, amount_scale, balance_of, size_scale
 from lddr.report.reconciled import Statement, Totalled
 from lddr.totals.ledger import SHEET
+from lddr.wording import faults as wording
+from lddr.wording.findings import describe_finding, finding_advice
+from lddr.wording.suspects import suspects
 
 
 def sheets(findings: Findings, statement: Statement | None) -> dict[str, pd.DataFrame]:
@@ -18,7 +19,7 @@ def sheets(findings: Findings, statement: Statement | None) -> dict[str, pd.Data
     return {
         "Balance sheet": _balances(statement.periods),
         "Totals": _totals(statement.periods),
-        "Meters": _meters(statement.meters),
+        "Meters": _meters(statement.ranking(findings.faults)),
         "Findings": _findings(findings),
     }
 
@@ -38,7 +39,8 @@ def _balances(totals: Totalled) -> pd.DataFrame:
         title = part.replace("_", " ").capitalize()
         columns["Raw imbalance" if part == "loss" else f"{title}, raw"] = sheet[f"{part}_raw"]
         columns |= {title: sheet[part], f"{title} ± (95%)": Z95 * sheet[f"{part}_std"]}
-    return pd.DataFrame(columns | {"Note": sheet["note"]} | _coverage(totals, len(totals.model.balances)))
+    columns |= {"Note": sheet["note"], "Of the loss, unaccounted": sheet["unaccounted"]}
+    return pd.DataFrame(columns | _coverage(totals, len(totals.model.balances)))
 
 
 def _totals(totals: Totalled) -> pd.DataFrame:
@@ -95,8 +97,12 @@ def _findings(findings: Findings) -> pd.DataFrame:
             | {"Start": fault.start, "End": fault.end, "What to do": wording.advice(fault, model)}
             | {"Size": size.factor * fault.size, "Size ± (95%)": Z95 * size.factor * fault.size_std, "Unit": size.unit}
             | {"Amount": fault.amount, "Amount ± (95%)": Z95 * fault.amount_std, "Amount's unit": amount.unit}
+            | {"Gain, %": 100 * fault.gain, "Odds, %": 100 * fault.chances[0] if fault.chances else None}
+            | {"To tell": "\n".join(f"{one.name}: {one.test}" for one in suspects(fault, model)) or None}
         )
     rows += [{"Kind": "verdict", "Finding": line} for line in findings.verdict()]
     rows += [{"Kind": "warning", "Finding": line} for line in findings.warnings]
     order = ["Kind", "Place", "Tag", "Finding", "What to do", "Start", "End", "Size", "Size ± (95%)", "Unit"]
-    return pd.DataFrame(rows, columns=[*order, "Amount", "Amount ± (95%)", "Amount's unit"])
+    return pd.DataFrame(
+        rows, columns=[*order, "Amount", "Amount ± (95%)", "Amount's unit", "Gain, %", "Odds, %", "To tell"]
+    )

@@ -3,20 +3,20 @@
 import pandas as pd
 
 from lddr.api.findings import Findings
-from lddr.diagnosis.model_wording import describe_finding, finding_advice
 from lddr.diagnosis.quantities import counted, moment, percent
-from lddr.diagnosis.wording import describe, doubted_balances, grouped, recurrence
 from lddr.errors import listing
 from lddr.report.statement import REMARKS, SHEET_HEADER, UNACCOUNTED, result_lines, sheet_lines
 from lddr.report.timeline import typed
 from lddr.tools.text import aligned
+from lddr.wording.faults import describe, grouped, recurrence
+from lddr.wording.findings import describe_finding, finding_advice
 
 MOST_FAULTS = 20
 
 
 def summary(findings: Findings) -> list[str]:
     """The run, the model's mistakes, the missing readings and the faults. Warnings are told apart."""
-    parts = _mistakes(findings), _missing(findings), _faults(findings), findings.verdict(), _doubts(findings)
+    parts = _mistakes(findings), _missing(findings), _faults(findings), findings.verdict()
     return [_heading(findings), *(line for part in parts for line in part)]
 
 
@@ -45,7 +45,7 @@ def _mistakes(findings: Findings) -> list[str]:
     lines = [f"  - {describe_finding(one, model)} {finding_advice(one, model)}" for one in found[:MOST_FAULTS]]
     if len(found) > MOST_FAULTS:
         lines.append(f"    And {listing(one.balance for one in found[MOST_FAULTS:])}.")
-    return [f"The model does not fit the readings at {counted(len(found), 'balance')}:", *lines] if found else []
+    return [f"{findings.judged().on_model().point[:-1]}:", *lines] if found else []
 
 
 def _missing(findings: Findings) -> list[str]:
@@ -56,7 +56,6 @@ def _missing(findings: Findings) -> list[str]:
 def _faults(findings: Findings) -> list[str]:
     if not findings.faults:
         return []
-    active = sum(fault.end is None for fault in findings.faults)
     model, now = findings.model, typed(pd.Index([findings.last]))[0]
     groups = grouped(findings.faults, model, now)
     lines = [
@@ -65,10 +64,4 @@ def _faults(findings: Findings) -> list[str]:
     ]
     if len(groups) > MOST_FAULTS:
         lines.append(f"     And {sum(map(len, groups[MOST_FAULTS:])):,} more; --events FILE lists all.")
-    return [f"{counted(len(findings.faults), 'fault')} found, {active:,} still active:", *lines]
-
-
-def _doubts(findings: Findings) -> list[str]:
-    places = listing(doubted_balances(findings.faults))
-    doubt = f"Both losses and gains at {places} suggest a wrong size or unit in the model. Try lddr calibrate."
-    return [doubt] if places else []
+    return [f"{findings.judged().tally()}:", *lines]

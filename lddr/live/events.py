@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from lddr.diagnosis import wording
 from lddr.diagnosis.fault import Fault, ModelFinding
-from lddr.diagnosis.model_wording import describe_finding, finding_advice
 from lddr.live.troubles import Trouble
 from lddr.model.plant import Model
+from lddr.wording import faults as wording
+from lddr.wording.findings import describe_finding, finding_advice
 
 Event = dict[str, Any]
 

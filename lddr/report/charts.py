@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from lddr.diagnosis.quantities import number, percent, unit_of, with_margin
-from lddr.diagnosis.wording import sensor
 from lddr.report.digest import BOUNDLESS, Digest, Value
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, table, tag
 from lddr.report.shell import chart, long_list
 from lddr.report.traces import Spec, limit_figure, trend_figure, with_overview
+from lddr.wording.faults import sensor
 
 _TESTS = {
     "global": ("Whole plant", "How far all the readings are from the balances, as one χ²."),

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 from lddr.diagnosis.quantities import number as number_text
 from lddr.diagnosis.quantities import unit_of
-from lddr.diagnosis.wording import sensor
 from lddr.errors import listing
 from lddr.model.plant import Model
 from lddr.report.digest import Value
@@ -14,6 +13,7 @@ from lddr.report.flowsheet import read_flowsheet, split_into_sheets
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, tag
 from lddr.report.shell import long_list
+from lddr.wording.faults import sensor
 
 _MOST_BRANCHES = 9  # streams on one side of one unit; more are drawn as one bundle
 

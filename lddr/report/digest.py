@@ -9,11 +9,11 @@ from lddr.arrays import Floats
 from lddr.diagnosis.quantities import Z95, accumulated, unit_of
 from lddr.model.expression import Product, leaves, needed, nodes
 from lddr.model.plant import Model
-from lddr.report.ledger import Ledger
 from lddr.report.reconciled import Reconciled
 from lddr.report.tallies import LimitTally, SensorTally
 from lddr.report.thinning import Extremes, Means, Peaks, Points, in_order
 from lddr.report.timeline import Timeline, positions, typed
+from lddr.wording.verdict import Verdict
 
 BOUNDLESS = 1e15  # where a chart puts an infinite statistic, as when exact readings break an exact balance
 _BUCKETS_A_PAGE = 128_000  # shared by the variables; it holds the page to some 15 MB
@@ -78,7 +78,6 @@ class Digest:
         self.columns: list[tuple[str, str]] = list(result.tests.columns)
         self.tests = Peaks(len(self.columns), self.trends.buckets // 2)
         self.limits = LimitTally(self.columns)
-        self.ledger = Ledger(self.model, self.trends.buckets // 4)
         self.first = typed(result.estimates.index[:1])[0]
         self._divisors = list(_divisors(self.model))
         self.add(result)
@@ -100,15 +99,17 @@ class Digest:
             self.sensors.add(readings[:count], estimates[:count])
             self.tests.add(times[rows], np.minimum(np.abs(tests), BOUNDLESS))
             self.limits.add(np.abs(tests))
-            self.ledger.add(times[rows], self.timeline.tick, readings[:count], estimates[:count])
         last = zip(readings[:, -1].tolist(), estimates[:, -1].tolist(), std[:, -1].tolist(), strict=True)
         self.latest = {name: Value(*value) for name, value in zip(names, last, strict=True)}
         self.faults, self.warnings = result.faults, result.warnings
-        self.meters, self.model_findings, self.untested = result.meters, result.model_findings, result.untested_balances
+        self.model_findings, self.untested = result.model_findings, result.untested_balances
 
     @property
     def rows(self) -> int:
         return self.tests.rows
+
+    def verdict(self, is_live: bool = False) -> Verdict:
+        return self.limits.verdict(self.model, self.method, self.faults, self.model_findings, self.untested, is_live)
 
 
 def _divisors(model: Model) -> Iterator[tuple[int, list[int]]]:

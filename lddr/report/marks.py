@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from lddr.diagnosis.fault import Fault
 from lddr.model.plant import Model
 from lddr.report.markup import Html, tag
+from lddr.wording.faults import label
 
 TONES = ("fault", "suspect", "idle", "past", "quiet", "good")  # the page's colours, most urgent first
 
@@ -29,12 +30,8 @@ class Marks:
         self.events: dict[Place, list[tuple[Fault, Mark]]] = {}
         for fault in faults:
             for rank, (kind, location) in enumerate([(fault.kind, fault.location), *fault.alternatives]):
-                word = "gain" if kind == "leak" and not rank and fault.size < 0 else kind
-                doubtful = fault.alternatives and kind != "imbalance"
-                tense = "" if fault.end is None else "was " if kind == "stuck" else "past "
-                text = f"{tense}{word}{'?' if doubtful else ''}".capitalize()
                 tone = "past" if fault.end is not None else "suspect" if rank else "fault"
-                self.events.setdefault(self.place(kind, location), []).append((fault, Mark(tone, text)))
+                self.events.setdefault(self.place(kind, location), []).append((fault, Mark(tone, label(fault, rank))))
         self._worst = {
             place: min((mark for _, mark in events), key=lambda mark: (TONES.index(mark.tone), "?" in mark.text))
             for place, events in self.events.items()

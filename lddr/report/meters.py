@@ -7,21 +7,18 @@ import numpy as np
 import pandas as pd
 
 from lddr.diagnosis.quantities import Z95, number, percent, unit_of
-from lddr.diagnosis.wording import sensor
 from lddr.report.digest import Digest
 from lddr.report.marks import Mark, Marks, Place
 from lddr.report.markup import Content, Html, table, tag
 from lddr.report.shell import long_list
 from lddr.report.tallies import FAR
 from lddr.wording.amounts import signed_percent
+from lddr.wording.faults import sensor
+from lddr.wording.meters import accuracy_text, tone_of
 
 _HEADER = ("Meter", "Verdict", "Reads low · reads high", "Error", "Accuracy", "Rows read", "Scatter", "Far off")
-_TONES = {
-    **dict.fromkeys(["Faulty", "Frozen", "Beyond its accuracy"], "fault"),
-    **dict.fromkeys(["Suspect", "Near its limit", "Reads off"], "suspect"),
-    "Within its accuracy": "good",
-}
 _ENOUGH_ROWS = 30  # to say that a reading never changes
+_REPEATED = 1e-4  # of a reading's range: a scatter that no real sensor has
 _BLANK = "–"
 
 
@@ -44,10 +41,10 @@ def meters_section(ranking: pd.DataFrame | None, digest: Digest, marks: Marks) -
     rows = [
         (
             _name(row["column"], digest),
-            Mark(_TONES.get(row["verdict"], "quiet"), row["verdict"]).badge(),
+            Mark(tone_of(row["verdict"]), row["verdict"]).badge(),
             _interval(row, reach),
             signed_percent(row["error"], row["error_std"]),
-            f"± {number(100 * row['accuracy'], 2)}%" if row["accuracy"] > 0 else _BLANK,
+            accuracy_text(row["accuracy"]),
             *_counts(row["column"], digest),
         )
         for _, row in ranking.iterrows()
@@ -71,6 +68,9 @@ def _counts(index: int, digest: Digest) -> Sequence[Content]:
     scatter, declared, far_off = tally.scatter(index), tally.declared_sigma(index), tally.far_off(index)
     is_still = tally.read[index] >= _ENOUGH_ROWS and tally.lowest[index] == tally.highest[index]
     remark = "always zero" if tally.highest[index] == 0 else "never changes"
+    # An estimate that only repeats its reading says nothing of either.
+    if np.isnan(declared) and scatter < _REPEATED * (tally.highest[index] - tally.lowest[index]):
+        scatter, far_off = math.nan, None
     usual = f"{number(scatter, 2)} {unit_of(variable, digest.model)}".strip()
     return (
         (percent(tally.read[index] / digest.rows), tag("small", remark) if is_still else None),
@@ -96,4 +96,4 @@ def _interval(row: pd.Series, reach: float) -> Html:
         bar("span", error, Z95 * row["error_std"]),
         bar("dot off high" if error > reach else "dot off low" if error < -reach else "dot", error, 0),
     )
-    return tag("div", parts, class_=f"interval {_TONES.get(row['verdict'], 'quiet')}", aria_hidden="true")
+    return tag("div", parts, class_=f"interval {tone_of(row['verdict'])}", aria_hidden="true")

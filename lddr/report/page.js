@@ -67,7 +67,7 @@ function forget(chart) {
 }
 
 function shorten(list) {
-  const items = list.querySelectorAll("article, .gallery > figure, .sheets > a, :scope > .scroll tbody > tr");
+  const items = list.querySelectorAll(":scope > article, .gallery > figure, .sheets > a, :scope > .scroll tbody > tr");
   const wanted = list.querySelector(":scope > input").value.trim().toLowerCase();
   const [button, count] = list.querySelector(":scope > .more").children;
   const most = lengths.get(list) ?? Number(list.dataset.step);

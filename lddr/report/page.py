@@ -3,6 +3,8 @@
 import math
 import os
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from pathlib import PurePath
 
 from lddr.diagnosis.quantities import counted, moment
@@ -10,8 +12,8 @@ from lddr.errors import DataError
 from lddr.report.charts import tests_section, variables_section
 from lddr.report.diagram import diagram
 from lddr.report.digest import Digest, Value
-from lddr.report.evidence import evidence
-from lddr.report.findings import findings, soundness
+from lddr.report.evidence import evidence_section, fault_chart
+from lddr.report.findings import findings, meter_note, soundness
 from lddr.report.marks import Marks
 from lddr.report.meters import meters_section
 from lddr.report.reconciled import Reconciled, Statement
@@ -58,11 +60,16 @@ class Report:
             if statement
             else (digest.latest, "value in the last row")
         )
+        verdict = replace(digest.verdict(), loose_ends=statement.loose_ends() if statement else ())
+        picture = partial(fault_chart, statement=statement, digest=digest, marks=marks)
         sections = [
-            Section("Model", soundness(digest, statement)),
-            Section("Findings", findings(digest, list(notes), lambda fault: evidence(fault, digest, marks))),
+            Section("Model", soundness(verdict)),
+            Section(
+                "Findings", findings(verdict, digest, list(notes), picture, partial(meter_note, statement=statement))
+            ),
             *([Section("Balance sheet", balance_section(statement))] if statement else ()),
-            Section("Meters", meters_section(statement.meters if statement else None, digest, marks)),
+            Section("Meters", meters_section(statement.ranking(digest.faults) if statement else None, digest, marks)),
+            *([Section("Evidence", evidence_section(statement, digest, marks))] if statement else ()),
             Section("Plant", diagram(model, marks, *flows)),
             Section("Variables", variables_section(digest, marks)),
             Section("Tests", tests_section(digest, marks)),

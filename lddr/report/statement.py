@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lddr.diagnosis.quantities import Z95, moment, percent
-from lddr.diagnosis.wording import sensor
 from lddr.model.expression import Rate
 from lddr.report.marks import Mark
 from lddr.report.markup import Content, Html, bullets, join, table, tag
 from lddr.report.reconciled import Statement, Totalled
 from lddr.report.shell import long_list
 from lddr.wording.amounts import amount, last_place, rounded
+from lddr.wording.faults import sensor
 
 UNACCOUNTED = "Of it unaccounted"
 SHEET_HEADER = ("Balance", "Unit", "In", "Out", "Stock change", "Loss", UNACCOUNTED, "Raw imbalance")
 REMARKS = {
     "not imposed": "the balance was not imposed, so its loss is whatever the totals leave",
-    "does not fit": "no fault explains why the readings miss this balance, so its margins are widened",
+    "does not fit": "no confirmed cause explains why the readings miss this balance, so the gap is unaccounted",
 }
 _PARTS = {"in": 1, "out": -1, "stock_change": -1, "loss": -1}  # with these signs, a line adds up to zero
 _BLANK = "–"
@@ -126,7 +126,7 @@ def _line(name: str, row: dict[Any, Any]) -> Line:
 
     is_nil = (steps == 0) & (Z95 * stds < 10.0**place / 2) & [False, False, True, True]
     cells = ["" if nil else cell(step * 10.0**place, std) for step, std, nil in zip(steps, stds, is_nil, strict=True)]
-    unaccounted = row.get("unaccounted", 0.0)
+    unaccounted = row["unaccounted"]
     rest = cell(unaccounted) if abs(unaccounted) >= 10.0**place / 2 else "", cell(row["loss_raw"])
     raw = [cell(row[f"{part}_raw"]) for part in ("in", "out", "stock_change")]
     return Line([name, row["unit"], *cells, *rest], raw, row["note"], abs(steps[3]) * 10.0**place > Z95 * stds[3])

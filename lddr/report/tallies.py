@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from lddr.arrays import Bools, Floats
+from lddr.arrays import Floats
+from lddr.diagnosis.fault import Fault, ModelFinding
 from lddr.model.plant import Model
-from lddr.model.structure import classify
 from lddr.signals.robust import MAD_TO_SIGMA
+from lddr.wording.verdict import Verdict
 
 FAR = 5  # sigmas from its estimate at which a reading is counted as far off
 _OFTEN = 0.1  # a share of rows beyond a limit that chance does not explain, even at a level of 5%
@@ -42,13 +43,6 @@ class SensorTally:
         for sizes, row, wanted in zip(self._sizes, _bin(corrections), compared, strict=True):
             sizes += np.bincount(row[wanted], minlength=_BINS).astype(np.uint32)
 
-    def checked(self) -> Bools:
-        """By variable: whether it was read, and others that were read could reveal a bias in it."""
-        model, read = self.model, self.read > 0
-        if model.is_linear:
-            return classify(model.linear, read).redundant
-        return read & np.isin(model.names, [term.name for b in range(len(model.balances)) for term in model.terms(b)])
-
     def declared_sigma(self, variable: int) -> float:
         """In the variable's unit, also where it is declared as a share; NaN where it is not declared."""
         declared = self.model.variables[variable]
@@ -81,6 +75,7 @@ class LimitTally:
     """By column of `Result.tests`: in how many rows the test was made, and in how many it passed its limit."""
 
     def __init__(self, columns: Sequence[tuple[str, str]]) -> None:
+        self.columns = columns
         limits = {place: index for index, (test, place) in enumerate(columns) if test == "limit"}
         # The column of each statistic's limit, or None.
         self.limit_of = {
@@ -97,15 +92,24 @@ class LimitTally:
         self.made += (~np.isnan(tests)).sum(axis=1)
         self.beyond[self._limited] += (tests[self._limited] > tests[self._limits]).sum(axis=1)
 
-    def tested(self) -> list[int]:
-        """The statistics that were held against a limit."""
-        return [column for column in self._limited if self.made[column]]
-
     def share(self, column: int) -> float:
         return self.beyond[column] / max(self.made[column], 1)
 
-    def is_often_beyond(self, column: int) -> bool:
-        return self.share(column) > _OFTEN
+    def verdict(
+        self,
+        model: Model,
+        method: str,
+        faults: Sequence[Fault],
+        findings: Sequence[ModelFinding],
+        untested: Sequence[str],
+        is_live: bool = False,
+    ) -> Verdict:
+        """The default method judges a whole record by its posterior, which knows what a single row's test does not."""
+        tested = sorted((column for column in self._limited if self.made[column]), key=self.share, reverse=True)
+        often = [self.columns[c] for c in tested if self.share(c) > _OFTEN] if is_live or method != "adaptive" else []
+        places = [*dict.fromkeys(place for test, place in often if test != "global")] or ["the meters"] * bool(often)
+        was_tested = any(self.columns[column][0] != "global" for column in tested)
+        return Verdict(model, faults, findings, untested, was_tested, places)
 
 
 def _bin(values: Floats) -> NDArray[np.integer]:

@@ -62,13 +62,19 @@ class Timeline:
 
     def at(self, label: Any) -> str | float:
         """Where one label lies on the axis."""
-        x = self.x(positions(pd.Index([label])))[0]
+        return self.place(positions(pd.Index([label]))[0])
+
+    def place(self, position: float) -> str | float:
+        x = self.x(np.array([position]))[0]
         return str(x) if self.has_dates else float(x)
 
-    def around(self, start: Any, end: Any) -> list[str | float]:
-        """A range that shows a period, with enough before and after it to compare. An open `end` is None."""
+    def around(self, start: Any, end: Any, points: float) -> list[str | float]:
+        """A range that shows a period, with enough before and after it to compare. An open `end` is None.
+
+        The whole record is drawn with so many `points`, of which a brief period has a dozen on each side.
+        """
         end = self.last if end is None else end
-        margin = max(2 * (end - start), (self.last - self.first) / 16)
+        margin = max(2 * (end - start), (self.last - self.first) * min(12 / points, 1 / 16))
         earliest = self.first if margin > start - self.first else start - margin
         return [self.at(earliest), self.at(self.last if margin > self.last - end else end + margin)]
 

@@ -8,8 +8,8 @@ import pandas as pd
 from lddr.diagnosis.account import Account
 from lddr.diagnosis.quantities import Z95, unit_of
 from lddr.diagnosis.standing_errors import split, stated_std
+from lddr.wording.meters import error_verdict, fault_verdict
 
-_CLEAR = 3.0  # standard deviations: among many meters, two would often be reached by chance
 _LEARNT = 0.5**0.5  # of the data sheet's standard deviation: the balances have told as much as the sheet
 
 
@@ -34,16 +34,14 @@ def rank_meters(account: Account) -> pd.DataFrame:
     for fault in account.faults:
         if fault.end is None and fault.kind in ("bias", "stuck"):
             at = model.place[fault.location]
-            faults[fault.location] = (
-                "Frozen" if fault.kind == "stuck" else "Suspect" if fault.alternatives else "Faulty"
-            )
+            faults[fault.location] = fault_verdict(fault, model)
             if fault.kind == "bias" and not fault.standing:
                 error[at] += fault.gain if math.isfinite(fault.gain) else fault.size / usual[at]
                 error_std[at] = np.hypot(fault.size_std / usual[at], error_std[at])
             is_checked[at] |= fault.kind == "bias"
     accuracy = model.column("gain_accuracy") + model.column("offset_accuracy") / abs(usual)
     accuracy[accuracy == 0] = np.nan
-    verdicts = map(_verdict, error, error_std, accuracy, is_checked)
+    verdicts = map(error_verdict, error, error_std, accuracy, is_checked)
     columns = {
         "column": np.arange(len(usual)),
         "tag": [variable.tag for variable in model.variables],
@@ -57,15 +55,3 @@ def rank_meters(account: Account) -> pd.DataFrame:
     table = pd.DataFrame(columns, pd.Index(model.names, name="variable"))[model.measured]
     distance = table["error"].abs().mask(table["verdict"] == "Frozen", np.inf)
     return table.loc[distance.sort_values(ascending=False, kind="stable").index]
-
-
-def _verdict(error: float, std: float, accuracy: float, is_checked: bool) -> str:
-    if not is_checked:
-        return "Not checked"
-    if math.isnan(accuracy):
-        return "Reads off" if abs(error) > _CLEAR * std else "No error seen"
-    if abs(error) + Z95 * std <= accuracy:
-        return "Within its accuracy"
-    if abs(error) - Z95 * std > accuracy:
-        return "Beyond its accuracy"
-    return "Near its limit" if abs(error) > Z95 * std else "No error seen"

@@ -35,4 +35,4 @@ def signed_percent(share: float, std: float = math.nan) -> str:
     if not math.isfinite(share):
         return "–"
     text = amount(100 * share, 100 * std)
-    return f"{'+' * (share > 0 and text.split()[0].strip('0.') != '')}{text}%"
+    return f"+{text}%" if share > 0 and text.split()[0].strip("0.") else f"{text}%"

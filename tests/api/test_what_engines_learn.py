@@ -10,11 +10,11 @@ from lddr import Fault, ModelFinding
 from lddr.api import pipeline
 from lddr.api.findings import Findings
 from lddr.cli.summary import summary
-from lddr.diagnosis.model_wording import describe_finding, finding_advice
 from lddr.diagnosis.standing_errors import StandingErrors, stated_std
-from lddr.diagnosis.wording import describe
 from lddr.methods.engine import Engine, Output
 from lddr.methods.expanded import Expanded
+from lddr.wording.faults import describe
+from lddr.wording.findings import describe_finding, finding_advice
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
 

@@ -7,7 +7,6 @@ from small_plants import plant, split
 from lddr import LddrError
 from lddr.diagnosis.fault import Fault
 from lddr.report.figures import thinned
-from lddr.report.ledger import Ledger
 from lddr.report.thinning import Peaks
 
 
@@ -34,21 +33,6 @@ def test_thinning_keeps_spikes_and_gaps_and_invents_no_point():
     assert {123, 77_777} <= set(x)
     assert np.isnan(y).any()
     np.testing.assert_array_equal(y, series[x.astype(int)])
-
-
-@pytest.mark.parametrize("sampling", ["instant", "mean", "held"])
-def test_the_ledger_adds_up_a_leak_and_nothing_else(sampling):
-    hours = np.array([0, 0.5, 1, 3, 3.25, 4, 6])
-    feed = {"instant": 2 * hours, "mean": hours + np.r_[0, hours[:-1]], "held": hours + np.r_[hours[1:], 0]}[sampling]
-    lost = 0.7 * np.maximum(hours - 3, 0)  # 0.7 m3/h from the third hour
-    level = (hours**2 - 4 * hours - lost) / 5
-    model = plant({"h": "", "f": f'unit = "m3/h", sampling = "{sampling}"'}, {"tank": "3600 * 5 * d(h) = f - 4"})
-    ledger, truth = Ledger(model, 100), np.array([level, feed])
-    readings = np.where(hours == 1, np.nan, truth)
-    for rows in (slice(0, 4), slice(4, None)):
-        ledger.add(hours[rows] * 3.6e9, 1e-6, readings[:, rows], truth[:, rows])
-    (_, total), (_, unit) = ledger.total(0)
-    assert (total, unit) == (pytest.approx(lost), "m3")
 
 
 def test_a_plot_shows_the_chosen_variables_with_band_and_fault():

@@ -45,7 +45,7 @@ def test_it_opens_on_the_active_fault_and_marks_its_suspects(shown):
         "0.200 ± 0.020 cm3/s",
         "t = 99 s",
         "20 cm3 lost so far",
-        "a bias in q1",
+        "A bias in q1",
         "Inspect tank1",
     ):
         assert words in card.inner_text()
@@ -69,7 +69,7 @@ def test_hostile_names_stay_text(shown):
     result = made_result(model, range(50), faults, [HOSTILE])
     result.readings.attrs["notes"] = [HOSTILE]
     page = shown(result)
-    for place in ("h1", "article h3", "aside", "#variable-0 figcaption", "#tests figcaption", "#meters td"):
+    for place in ("h1", "article h3", "aside", "#variable-0 figcaption", "#tests figcaption", "#meters"):
         assert HOSTILE in page.locator(place).first.text_content()
     assert page.title().startswith(HOSTILE)
     assert page.locator(".sheet .unit title").text_content().startswith(HOSTILE)
@@ -123,7 +123,7 @@ def test_a_large_plant_draws_only_what_is_looked_at(shown):
 
 
 def test_one_row_is_shown_as_tables(shown):
-    page = shown(made_result(split(f3="measured = false"), [0]))
+    page = shown(replace(made_result(split(f3="measured = false"), [0]), untested_balances=["split"]))
     assert page.locator(".chart").count() == 0
     assert page.locator("#variables tbody tr").last.locator("td").all_inner_texts() == [
         "f3",
@@ -132,7 +132,7 @@ def test_one_row_is_shown_as_tables(shown):
         "10.00 ± 0.10",
         "–",
     ]
-    assert page.inner_text(".verdict").startswith("No fault could have been found.")
+    assert page.inner_text(".verdict").startswith("Not tested: split.")
 
 
 def test_it_follows_dark_mode_and_fits_a_phone_whose_flowsheet_pans(shown):

@@ -1,6 +1,4 @@
-import base64
 import html
-import json
 import re
 import tracemalloc
 from dataclasses import replace
@@ -10,13 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from made_results import made_result
+from metered_site import SITE, model_of, site
 from small_plants import plant, split, table
 
 import lddr
+from lddr.api.findings import Findings
 from lddr.diagnosis.fault import Fault, ModelFinding
-from lddr.report.digest import Digest
-from lddr.report.evidence import evidence
-from lddr.report.marks import Marks
 from lddr.report.page import Report, write_report
 
 
@@ -89,17 +86,31 @@ def test_every_kind_of_index_that_can_be_reconciled_can_be_reported(text, index,
     assert len(result.plot().data[0].x) == 3
 
 
-def test_the_verdict_claims_no_more_than_the_tests_show(text):
-    result = made_result(split(), range(100))
-    assert "No fault was found." in text(result)
-    assert "were not tested for faults" in text(replace(result, tests=result.tests.iloc[:, :0]))
-    assert "were not tested for faults" in text(replace(result, tests=result.tests * np.nan))
-    assert "There are no readings." in text(replace(result, readings=result.readings * np.nan))
-    assert "No fault could have been found." in text(made_result(split(f3="measured = false"), range(100)))
+def test_the_verdict_claims_no_more_than_the_tests_show_and_is_the_consoles(text):
+    def verdict(result):
+        lines = Findings(result.model, result.method).add(result).verdict()
+        assert " ".join(lines) in text(result) and all(line in html.unescape(result._repr_html_()) for line in lines)
+        return " ".join(lines)
+
+    result = replace(made_result(split(), range(100)), method="kalman")
+    assert verdict(result) == "No fault found."
+    assert verdict(replace(result, tests=result.tests.iloc[:, :0])).startswith("Not tested for faults")
+    assert verdict(replace(result, tests=result.tests * np.nan)).startswith("Not tested for faults")
+    assert verdict(replace(result, untested_balances=["split"])) == "Not tested: split. A fault there could go unseen."
     result.tests.loc[99, ("nodal", "split")] = 9.0
-    assert "No fault was found. The worst test is beyond its limit in 1% of the rows." in text(result)
+    assert verdict(result) == "No fault found."
     result.tests.loc[60:, ("nodal", "split")] = -9.0
-    assert "do not fit the balances. A test is beyond its limit in 40% of the rows. Check split." in text(result)
+    assert verdict(result) == "No fault was named, but tests often fail. Check split."
+
+
+@pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
+@pytest.mark.parametrize("blank", [["f3"], ["f1", "f2", "f3"]])
+def test_readings_that_nothing_checks_get_no_all_clear(text, blank):
+    data = made_result(split(), range(100)).readings
+    data[blank] = np.nan
+    words = text(lddr.reconcile(split(), data))
+    assert "The model was not tested." in words and "No fault found" not in words
+    assert f"No readings came from {', '.join(blank)}." in words
 
 
 def test_a_fault_that_comes_back_is_one_finding(text):
@@ -170,7 +181,7 @@ def test_it_tells_of_the_model_then_the_faults_then_the_totals_then_the_meters(t
     words = text(lddr.reconcile(model, data, "snapshot")).partition("Variables Tests")[2]
     parts = [
         "No mistake was found",
-        "No fault was found",
+        "No fault found",
         "split t 1,000.1 ± 2.8 raw 1,030",
         "f1 (FT 1) Within its accuracy +2.99",
     ]
@@ -181,42 +192,14 @@ def test_it_tells_of_the_model_then_the_faults_then_the_totals_then_the_meters(t
 
 def test_no_all_clear_is_given_while_a_balance_is_wrong_or_untested(text):
     result = made_result(split(), range(100))
-    assert "The totals do not fit split, and no fault explains that." in text(result)  # 10 is not 10 + 10
     wrong = text(replace(result, model_findings=[ModelFinding("split", "sign", "f3", -1.0)]))
     assert "The model does not fit the readings at 1 balance." in wrong
     assert "split closes if the sign of f3 is reversed" in wrong
-    assert "No fault was found" not in wrong + text(replace(result, untested_balances=["split"]))
+    assert "No fault found" not in wrong + text(replace(result, untested_balances=["split"]))
 
 
-def evidence_of(result):
-    digest = Digest(result)
-    figure = evidence(result.faults[0], digest, Marks(result.faults, result.model))
-    traces = json.loads(re.search("<script.*?>(.*)</script>", figure)[1])["data"]
-
-    def unpacked(values):
-        return values["origin"] + np.frombuffer(base64.b64decode(values["packed"]), "<" + values["kind"])
-
-    return {trace["name"]: (unpacked(trace["x"]), unpacked(trace["y"])) for trace in traces}
-
-
-def test_a_faults_chart_shows_the_error_itself():
-    result, flow = made_result(split(), range(2000)), 3000 + 1000 * np.sin(np.arange(2000) / 50)
-    late = np.arange(2000) >= 1000
-    result.estimates[:] = result.readings[:] = np.c_[flow, 0.6 * flow, 0.4 * flow]
-
-    def with_error(error, *faults, **more):
-        return replace(result, readings=result.readings.assign(f2=0.6 * flow + error), faults=list(faults), **more)
-
-    bias = Fault("bias", "f2", 1000, 1010, None, 8.0, 0.1)
-    times, errors = evidence_of(with_error(8 * late, bias))["Error"]
-    assert errors[times > 1010] == pytest.approx(8) and errors[times < 1000] == pytest.approx(0)
-
-    flows, errors = evidence_of(with_error(0.048 * flow * late, replace(bias, gain=0.08)))["During the fault"]
-    assert errors[1:] == pytest.approx(0.08 * flows[1:], rel=1e-4)
-
-    # The meter's standing error and its bias would each hide the leak, and turn its curve downwards.
-    meters = pd.DataFrame({"gain": [0.01], "offset": [0.0]}, ["f2"])
-    leak = Fault("leak", "split", 1500, 1510, None, 2.0, 0.1)
-    error = 0.006 * flow + 8 * late - 2.02 * (np.arange(2000) > 1500)
-    times, lost = evidence_of(with_error(error, leak, bias, meters=meters))["Total"]
-    assert lost == pytest.approx(2 * (times - 1500).clip(0), abs=10)
+def test_a_method_that_names_no_fault_gives_no_all_clear_over_a_booked_loss(text):
+    result = replace(lddr.reconcile(model_of(SITE), site(days=3, leak=8.0)[1]), faults=[])
+    findings = Findings(result.model, result.method, statement=result._totaliser(None, None).statement()).add(result)
+    assert findings.verdict() == ["No fault was named, but the totals do not fit at tank."]
+    assert findings.verdict()[0] in text(result)

@@ -4,13 +4,13 @@ import math
 import threading
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.resources import files
 
 import pandas as pd
 
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.quantities import counted, duration, moment, percent
-from lddr.diagnosis.wording import sensor
 from lddr.errors import listing
 from lddr.live.health.monitor import Health
 from lddr.live.health.today import SoFar
@@ -23,10 +23,12 @@ from lddr.report.evidence import course_chart
 from lddr.report.findings import findings, soundness
 from lddr.report.marks import Marks
 from lddr.report.markup import Content, Html, bullets, join, table, tag
+from lddr.report.reconciled import losing
 from lddr.report.shell import long_list, long_table
 from lddr.report.statement import as_precise
 from lddr.totals.scales import loss_scale, total_scales
 from lddr.wording.amounts import amount
+from lddr.wording.faults import sensor
 
 ASSETS = {"page.css": "text/css", **dict.fromkeys(("plotly.js", "page.js", "refresh.js"), "text/javascript")}
 
@@ -93,7 +95,10 @@ class LivePage:
 
     def _draw(self, recent: Recent, so_far: SoFar | None) -> Html:
         digest = Digest(recent.result)
-        model = digest.model
+        model, verdict = digest.model, digest.verdict(is_live=True)
+        if so_far:
+            booked = ([so_far.figures[b.name + part] for b in model.balances] for part in ("_loss", "_loss_std"))
+            verdict = replace(verdict, loose_ends=losing(model, *booked))
         marks, no_course = Marks(digest.faults, model, recent.out_of_service), pd.Series()
 
         def picture(fault: Fault) -> Html | None:
@@ -101,8 +106,8 @@ class LivePage:
 
         found = (
             _out_of_service(recent.out_of_service, model),
-            soundness(digest, None) if digest.model_findings else None,
-            findings(digest, [], picture, self._how_to_acknowledge),
+            soundness(verdict) if digest.model_findings else None,
+            findings(verdict, digest, [], picture, self._how_to_acknowledge),
         )
         return join(
             _section("findings", "Findings", found),

@@ -5,6 +5,7 @@ import json
 import re
 import socket
 import sys
+import time
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -77,6 +78,8 @@ class _Handler(BaseHTTPRequestHandler):
         elif path != "/":
             self._send(HTTPStatus.NOT_FOUND, "text/plain", "There are /, /healthz and /metrics.\n")
         else:
+            if open_period := self.server.monitor.open_period:
+                open_period.wanted_at = time.monotonic()
             try:
                 page = self.server.page.render(health)
             except Exception as error:  # the page is not worth the stream, but must not fail unseen

@@ -11,8 +11,9 @@ from lddr.live.settings import Settings
 from lddr.live.totals import LiveTotals
 from lddr.live.workers import Reconciling
 
-_MOST_VARIABLES = 500  # closing the books of a larger plant would hold its rows up for seconds
-_CLOSING_SHARE = 0.05  # of the stream's time, at most
+_MOST_VARIABLES = 200  # closing the books of a larger plant would hold its rows up for seconds
+_CLOSING_SHARE = 0.1  # of the stream's time, at most
+_WATCHED = 60.0  # seconds after a look at the page, for which the totals are kept up to date
 
 
 class SoFar(NamedTuple):
@@ -26,6 +27,7 @@ class OpenPeriod:
         self.totals, self._scratch = totals, scratch
         self._known: SoFar | None = None
         self._rows, self._due = -1, 0.0
+        self.wanted_at = -math.inf  # set by the page's server
 
     @classmethod
     def of(cls, worker: Reconciling, settings: Settings, totals: LiveTotals | None) -> "OpenPeriod | None":
@@ -40,6 +42,8 @@ class OpenPeriod:
 
     def so_far(self, rows: int) -> SoFar | None:
         """Call it on the stream's thread, with the count of rows in this run."""
+        if time.monotonic() > self.wanted_at + _WATCHED:
+            return self._known if rows == self._rows else None
         if rows != self._rows and time.monotonic() >= self._due:
             began = time.thread_time()
             self._known, self._rows = self._close(), rows
@@ -50,7 +54,6 @@ class OpenPeriod:
         scratch, pipeline = self._scratch, self.totals.pipeline
         if not math.isfinite(pipeline.clock.latest):
             return None
-        scratch.pipeline = pipeline
         scratch.set_state({name: np.array(values) for name, values in self.totals.get_state().items()})
         for begins, numbers in list(scratch.finish())[-1:]:
             figures, clock = dict(zip(scratch.columns[1:], numbers, strict=True)), pipeline.clock

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -7,7 +8,7 @@ from small_plants import plant, split, tank
 from lddr import load_model
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.quantities import duration, moment, number, with_margin
-from lddr.diagnosis.wording import advice, amount, describe, size
+from lddr.wording.faults import advice, amount, describe, size
 
 TANKS = load_model("four-tank")
 
@@ -90,3 +91,29 @@ def test_numbers_keep_the_digits_that_mean_something():
     assert with_margin(2.0, math.nan) == with_margin(2.0, 0.0) == "2"
     assert [duration(s) for s in (45, 600, 9000, 864000)] == ["45 s", "10 min", "2.5 h", "10 days"]
     assert moment(pd.Timedelta(minutes=74, seconds=1.6), TANKS) == "t = 1:14:01.600"
+
+
+def test_a_sum_and_the_odds_are_told_as_the_method_gives_them():
+    fault = leak("tank1", alternatives=(("bias", "q1"),), amount=122.04, amount_std=6.1, chances=(0.9, 0.1))
+    assert describe(fault, TANKS, now=1e6).endswith(
+        "122 ± 12 cm3 lost so far; it has 90% of the odds, or else it is a bias in q1 (10%)."
+    )
+    assert amount(replace(fault, amount_std=70.0), TANKS, now=1e6) == ""
+
+
+@pytest.mark.parametrize(
+    ("gain", "standing", "words"),
+    [
+        (0.166, True, "16.6% too high (3.00 ± 0.20), beyond its accuracy of 5%, since"),
+        (-0.092, False, "9.2% too low ("),
+    ],
+)
+def test_a_gain_keeps_its_tenths_and_a_standing_one_is_held_against_the_accuracy(gain, standing, words):
+    fault = Fault("bias", "f1", 0, 9, None, math.copysign(3, gain), 0.1, gain=gain, standing=standing)
+    assert words in describe(fault, split(f1='accuracy = "5%"'))
+
+
+@pytest.mark.parametrize("route", ["on(side == 1)", "(1 - on(side == 1))"])
+def test_a_routed_flow_lends_its_unit_at_its_full_size(route):
+    flows = dict.fromkeys(["fin", "fout"], 'unit = "t/h"') | {"h": "", "side": "sigma = 0"}
+    assert size(leak(), plant(flows, {"tank": f"9 * d(h) = (fin - fout) * {route}"})) == "2.00 ± 0.20 t/h"

@@ -1,14 +1,12 @@
-"""A model's mistakes in plain words, and what a run can and cannot vouch for."""
+"""A model's mistakes in plain words."""
 
 import math
-from collections.abc import Sequence
 
 from lddr.diagnosis.fault import ModelFinding
-from lddr.diagnosis.quantities import counted, duration, leak_scale, number, percent
-from lddr.diagnosis.wording import sensor
-from lddr.errors import listing
+from lddr.diagnosis.quantities import duration, leak_scale, number, percent
 from lddr.model.expression import Rate
 from lddr.model.plant import SECONDS, Model
+from lddr.wording.faults import sensor
 
 _NEAR = 0.04  # a factor is found only as well as the meters are calibrated
 _PERIODS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86400.0}
@@ -67,19 +65,6 @@ def finding_advice(finding: ModelFinding, model: Model) -> str:
         "delay": f"Correct the clock, or write each other term of {place} as delay(x, {time}).",
         "unexplained": f"Add what {place} lacks, as an unmeasured variable if need be, or give it an accuracy.",
     }[finding.cause]
-
-
-def verdict(model: Model, findings: Sequence[ModelFinding], untested: Sequence[str], has_faults: bool) -> list[str]:
-    """An all-clear is given only for balances that were tested and that fit. The others are named."""
-    misfitting = [finding.balance for finding in findings]
-    untested = [name for name in untested if name not in misfitting]
-    if not misfitting and not untested:
-        return [] if has_faults else ["No fault found."]
-    reasons = {"Not tested": untested, "Not watched while the model does not fit": misfitting}
-    lines = [f"{why}: {listing(names)}. A fault there could go unseen." for why, names in reasons.items() if names]
-    if (sound := len(model.balances) - len(misfitting) - len(untested)) and not has_faults:
-        lines.append(f"The other {counted(sound, 'balance')} showed no fault.".replace("other 1 ", "other "))
-    return lines
 
 
 def _factor(value: float, is_stored: bool, model: Model) -> str:

@@ -1,4 +1,4 @@
-"""A fault in plain words. The summary, the stream and the report all say it this way.
+"""A fault in plain words. The console, the workbook, the stream and the pages all say it this way.
 
 Faults must carry labels of the data's index, as those of a `Result` or a `Step` do.
 """
@@ -23,6 +23,7 @@ from lddr.diagnosis.quantities import (
 )
 from lddr.model.expression import Rate
 from lddr.model.plant import SECONDS, Model, Variable
+from lddr.wording import amounts
 
 _MOST_ALTERNATIVES = 4
 _NOUNS = {
@@ -36,12 +37,16 @@ _NOUNS = {
 def describe(fault: Fault, model: Model, now: Any = None) -> str:
     """One sentence: place, size ± its 95% margin, start and end, amount so far, and alternatives.
 
-    `now` is the label of the latest row. Without it, a fault that still lasts is given no amount.
+    `now` is the label of the latest row: see `amount`.
     """
+    return f"{headline(fault, model)}: {story(fault, model, now)}{_rivals(fault, model)}."
+
+
+def story(fault: Fault, model: Model, now: Any = None) -> str:
+    """Such as "losing 2.5 ± 0.1 m3/h since 2026-04-19 00:15, 720 ± 7 m3 lost so far"."""
     total = amount(fault, model, now)
     so_far = f", {total} {'so far' if fault.end is None else 'in all'}" if total else ""
-    others = f"; {alternatives(fault, model)} would explain the data about as well" if fault.alternatives else ""
-    return f"{headline(fault, model)}: {_effect(fault, model)} {period(fault, model)}{so_far}{others}."
+    return f"{_effect(fault, model)} {period(fault, model)}{so_far}"
 
 
 def grouped(faults: Iterable[Fault], model: Model, now: Any) -> list[list[Fault]]:
@@ -62,18 +67,27 @@ def recurrence(others: Sequence[Fault], model: Model, now: Any) -> str:
     return f"It happened {counted(len(others), 'more time')}, for {total} in all"
 
 
-def doubted_balances(faults: Iterable[Fault]) -> list[str]:
-    """A real leak keeps its sign. The error of a wrong tank area turns with the level."""
-    sizes: dict[str, list[float]] = {}
-    for fault in faults:
-        if fault.kind == "leak" and math.isfinite(fault.size):
-            sizes.setdefault(fault.location, []).append(fault.size)
-    return [place for place, found in sizes.items() if len(found) > 2 and min(found) < 0 < max(found)]
+def timing(fault: Fault, model: Model, first: Any, now: Any) -> list[str]:
+    """Sentences on when it was found and how long it has lasted, in a record from `first` to `now`."""
+    facts = ["It was there at the first row, so it may be older."] if fault.start == first < now else []
+    if delay := seconds_between(fault.start, fault.detected, model):
+        facts.append(f"Detected at {moment(fault.detected, model)}, after {duration(delay)}.")
+    if seconds := lasted(fault, model, now):
+        facts.append(f"{'Has lasted' if fault.end is None else 'Lasted'} {duration(seconds)}.")
+    return facts
+
+
+def label(fault: Fault, rank: int) -> str:
+    """A word or two for the place of the fault itself (`rank` 0), or of an alternative, such as "Past leak?"."""
+    kind = fault.alternatives[rank - 1][0] if rank else fault.kind
+    word = "gain" if kind == "leak" and not rank and fault.size < 0 else kind
+    tense = "" if fault.end is None else "was " if kind == "stuck" else "past "
+    return f"{tense}{word}{'?' if fault.alternatives and kind != 'imbalance' else ''}".capitalize()
 
 
 def headline(fault: Fault, model: Model) -> str:
     """Such as "Leak at tank1". A diagnosis that has rivals is only "possible"."""
-    name = _noun(fault.kind, fault.location, model).partition(" ")[2]
+    name = noun(fault.kind, fault.location, model).partition(" ")[2]
     if fault.kind == "leak" and fault.size < 0:
         name = f"unmetered gain at {fault.location}"
     return f"Possible {name}" if fault.alternatives and fault.kind != "imbalance" else name[0].upper() + name[1:]
@@ -95,21 +109,18 @@ def period(fault: Fault, model: Model) -> str:
 def amount(fault: Fault, model: Model, now: Any = None) -> str:
     """What the fault has added up to, such as "40 ± 3 m3 lost"; empty if in doubt.
 
-    Where the method keeps no sum, the present size is taken to have held throughout: "about 40 m3 lost".
+    The mixture keeps no sum, so its present size is taken to have held until `now`: "about 40 m3 lost".
     """
     factor, unit = amount_scale(fault, model)
     total, std, until = fault.amount, fault.amount_std, now if fault.end is None else fault.end
     if math.isnan(total) and until is not None and not abs(fault.size) < Z95 * fault.size_std:
-        total, std = (
-            factor * fault.size * seconds_between(fault.start, until, model) / SECONDS[model.time_unit],
-            math.nan,
-        )
+        total = factor * fault.size * seconds_between(fault.start, until, model) / SECONDS[model.time_unit]
     if fault.kind == "stuck" or not 0 < abs(total) < math.inf or abs(total) < Z95 * std:
         return ""
     verbs = {"leak": ("lost", "gained"), "bias": ("overcounted", "undercounted")}
     verb = verbs.get(fault.kind, ("unaccounted for",) * 2)[int(total < 0)]
     if unit:
-        return f"{with_margin(abs(total), std) if std > 0 else f'about {number(abs(total), 2)}'} {unit} {verb}"
+        return f"{amounts.amount(abs(total), std) if std > 0 else f'about {number(abs(total), 2)}'} {unit} {verb}"
     # With no flow unit to go by, what a store has lost can still be told in its own terms.
     balance = balance_of(fault, model)
     for term, coefficient in ({} if balance is None else model.coefficients(balance)).items():
@@ -117,10 +128,6 @@ def amount(fault: Fault, model: Model, now: Any = None) -> str:
             held = f"{number(abs(total / coefficient), 2)} {_variable(term.name, model).unit}".strip()
             return f"the equivalent of {held} in {term.name} {verb}"
     return ""
-
-
-def alternatives(fault: Fault, model: Model) -> str:
-    return _either([_noun(kind, location, model) for kind, location in fault.alternatives], "faults")
 
 
 def advice(fault: Fault, model: Model) -> str:
@@ -154,6 +161,19 @@ def sensor(name: str, model: Model) -> str:
     return name if tag == name else f"{name} ({tag})"
 
 
+def noun(kind: str, location: str, model: Model) -> str:
+    return _NOUNS[kind].format(sensor(location, model) if kind in ("bias", "stuck") else location)
+
+
+def _rivals(fault: Fault, model: Model) -> str:
+    names = [noun(kind, location, model) for kind, location in fault.alternatives]
+    if not fault.chances or not names:
+        return f"; {_either(names, 'faults')} would explain the data about as well" if names else ""
+    own, *others = map(percent, fault.chances)
+    rivals = [f"{name} ({share})" for name, share in zip(names, others, strict=True)]
+    return f"; it has {own} of the odds, or else it is {_either(rivals, 'faults')}"
+
+
 def _either(choices: list[str], plural: str) -> str:
     if len(choices) > _MOST_ALTERNATIVES + 1:
         choices = [*choices[:_MOST_ALTERNATIVES], f"one of {len(choices) - _MOST_ALTERNATIVES} other {plural}"]
@@ -167,16 +187,17 @@ def _effect(fault: Fault, model: Model) -> str:
     if fault.kind == "imbalance":
         return f"off by {sized}" if sized else "the readings do not add up"
     if fault.kind == "bias" and math.isfinite(fault.gain):
-        return f"reading {percent(abs(fault.gain))} too {'low' if fault.gain < 0 else 'high'}" + (
-            sized and f" ({sized})"
+        share = f"{number(100 * abs(fault.gain), 3 if abs(fault.gain) >= 0.1 else 2)}%"
+        limit = _variable(fault.location, model).gain_accuracy
+        beyond = (
+            f", beyond its accuracy of {number(100 * limit, 2)}%,"
+            if fault.standing and 0 < limit < abs(fault.gain)
+            else ""
         )
+        return f"reading {share} too {'low' if fault.gain < 0 else 'high'}{sized and f' ({sized})'}{beyond}"
     if fault.kind == "bias":
         return f"reading {sized} too {'low' if fault.size < 0 else 'high'}" if sized else "reading wrong"
     return f"{'gaining' if fault.size < 0 else 'losing'} {sized or 'an unknown amount'}"
-
-
-def _noun(kind: str, location: str, model: Model) -> str:
-    return _NOUNS[kind].format(sensor(location, model) if kind in ("bias", "stuck") else location)
 
 
 def _variable(name: str, model: Model) -> Variable:
