@@ -225,6 +225,7 @@ class Isolation:
         columns = [self._signatures(kind, [c for k, c in pairs if k == kind], self.onset) for kind in kinds]
         kind, channel = pairs[int(np.argmax(self.fit.test(np.concatenate(columns, axis=1)).chi2))]
         onsets = self.windows.edges[:-1]
+        onsets = onsets[onsets >= self.watch.first_kept_row(channel)]
         onsets = onsets[onsets > self.known[channel].changed_row] if channel in self.known else onsets
         twins = self.watch.checks.twins_of(channel)
         onsets = onsets[onsets >= max((track.end_row - 2 for track in self._past if track.channel in twins), default=0)]

@@ -148,10 +148,14 @@ class TrackBook:
         track.review_row = watch.row + 16
 
     def can_be_weighed(self, track: Track) -> bool:
-        age = self.watch.row - track.start_row
+        age, first = self.watch.row - track.start_row, self.watch.first_kept_row(track.channel)
         most = LAST_REVIEW if self.watch.checks.shows_lastingly[track.channel] else history.ROWS // 2
         return (
-            track.kind in KINDS and track.kind != "stuck" and not track.changes and age < most and track.start_row >= 0
+            track.kind in KINDS
+            and track.kind != "stuck"
+            and not track.changes
+            and age < most
+            and track.start_row >= first
         )
 
     def note_imbalance(self, jump: Hypothesis) -> None:

@@ -79,6 +79,7 @@ class Tracker(TrackBook):
             "model_review": self.model_review.get_state(),
             "retries": list(self.retries.items()),
             "has_real_meters": self.watch.has_real_meters,
+            "erased_until": self.watch.erased_until.tolist(),
         }
         return {"book": np.frombuffer(json.dumps(book, default=lambda number: number.item()).encode(), dtype=np.uint8)}
 
@@ -88,6 +89,7 @@ class Tracker(TrackBook):
         self.ended = [track for track in self.tracks if track.id in book["ended"]]
         self.model_review.set_state(book["model_review"])
         self.retries = {check: tuple(retry) for check, retry in book["retries"]}
+        self.watch.erased_until[:] = book["erased_until"]
         if book["has_real_meters"]:
             self.watch.assume_real_meters()
 

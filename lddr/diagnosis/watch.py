@@ -44,6 +44,7 @@ class Watch:
         # The χ² that names a fault. Tests and onsets overlap, so the constant comes from simulation.
         self.limit = 2 * math.log(max(len(residuals.tests), 4) / rate) + tuning.limit_offset
         self.prior_std, self.sensitivities = stated_std(model), _sensitivities(model) + parameters
+        self.erased_until = np.zeros(len(self.checks.balance), dtype=int)  # by check: the history lacks earlier rows
         self.has_real_meters = False
         bounds = {"lowest": model.column("min"), "highest": model.column("max")}
         is_balance, own = np.arange(channels) >= count, count + checks.balance
@@ -112,6 +113,10 @@ class Watch:
         if signals["recent"][variable, 0] == 0:
             return math.inf
         return repeat_surprise(signals[variable]) if signals["change_count"][variable] >= 5 else 0.0
+
+    def first_kept_row(self, channel: int) -> int:
+        """No onset before it can be weighed. Erased rows would pass for rows that agree with any fault."""
+        return int(self.erased_until[self.checks.holding(channel)].max(initial=0))
 
     def is_sensor(self, channel: int) -> bool:
         return channel < self.variables

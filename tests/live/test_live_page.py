@@ -139,13 +139,13 @@ def test_a_leak_appears_under_the_users_hand_and_outlives_an_idle_meter_and_a_re
     assert "add the line acknowledge 1 to commands.txt" in tab.inner_text("#fault-1")
     assert tab.title().startswith("1 fault")
 
-    Path("commands.txt").write_text("out-of-service FT-220\n")
-    tab.get_by_text("Out of service: mill (FT-220).").wait_for()
-    assert tab.locator(".sheet .idle text").all_text_contents()[:2] == ["mill", "Out of service"]
-    assert tab.inner_text("#variable-7 .badge") == "Out of service"
+    Path("commands.txt").write_text("out-of-service FT-212\n")
+    tab.get_by_text("Out of service: south_out (FT-212).").wait_for()
+    assert tab.locator(".sheet .idle text").all_text_contents()[:2] == ["south_out", "Out of service"]
+    assert tab.inner_text("#variable-6 .badge") == "Out of service"
     send(pipe, works[1400:1407])
     stream.until_rows(1407)
-    Path("commands.txt").write_text("out-of-service FT-220\nin-service FT-220\nacknowledge 1\n")
+    Path("commands.txt").write_text("out-of-service FT-212\nin-service FT-212\nacknowledge 1\n")
     tab.locator("#fault-1 .badge", has_text="Acknowledged").wait_for()
     send(pipe, works[1407:])
     stream.until_rows(len(works))

@@ -92,6 +92,7 @@ def retire(tracker: Tracker, variable: int) -> None:
     watch.readmit([variable])
     if forget_meter(watch, variable):  # or the new meter's gain would be tested against the old one's
         monitor.history.residuals[:, watch.checks.holding(variable)] = np.nan
+        watch.erased_until[watch.checks.holding(variable)] = watch.row + 1
         if monitor.history.gated.size:
             monitor.history.gated[:, watch.checks.holding(variable)] = 0.0
     for field in ("count", "change_count", "repeats", "running", "trusted"):
