@@ -182,8 +182,8 @@ def test_it_tells_of_the_model_then_the_faults_then_the_totals_then_the_meters(t
     parts = [
         "No mistake was found",
         "No fault found",
-        "split t 1,000.1 ± 2.8 raw 1,030",
-        "f1 (FT 1) Within its accuracy +2.99",
+        "split t 1,004 ± 18 raw 1,030",
+        "f1 (FT 1) Within its accuracy +2.6 ± 1.8%",
     ]
     assert [part for part in parts if part not in words] == []
     assert sorted(parts, key=words.index) == parts

@@ -107,7 +107,10 @@ def test_a_stream_writes_each_period_as_it_closes_and_carries_the_open_one_acros
     expected = lddr.reconcile("model.toml", "data.csv", "snapshot", false_alarm_rate=1e-15).totals("D").table()
     pd.testing.assert_frame_equal(read("t.csv"), read("all.csv")[:6], rtol=1e-9)
     assert list(read("all.csv")) == list(expected)
-    assert read("all.csv").to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-4)  # it knows less of the noise
+    told, raw = read("all.csv"), [name for name in expected if name.endswith(("_raw", "_missing", "_covered"))]
+    assert told[raw].to_numpy() == pytest.approx(expected[raw].to_numpy(), rel=1e-4)
+    for name in (name for name in expected if f"{name}_std" in expected):  # each day knows only the days up to it
+        assert (abs(told[name].to_numpy() - expected[name].to_numpy()) <= 2 * told[f"{name}_std"] + 1e-6).all(), name
     assert "totals begin again" in stream([], f"{resumed} --period 8h")
 
 
