@@ -12,6 +12,7 @@ from lddr.arrays import Floats, State
 from lddr.errors import DataError
 from lddr.methods.engine import copy_state
 from lddr.signals.wavelets.filtered import Filtered
+from lddr.signals.wavelets.habits import presume_habits
 from lddr.signals.wavelets.prefilters import make_prefilter
 
 LONGEST_FILLED_GAP = 32  # rows. Past that a sensor is out, and its last value would only mislead
@@ -61,8 +62,8 @@ class BlockPrefilter:
 
     def set_state(self, state: State) -> None:
         live = self.get_state()
-        if "habits" not in state:  # earlier versions kept none, so they are learnt from here on
-            live.pop("habits", None)
+        if "habits" in live and "habits" not in state:  # earlier versions kept none
+            presume_habits(live.pop("habits"))
         copy_state(state, live)
 
     def process(self, readings: Floats) -> Floats:

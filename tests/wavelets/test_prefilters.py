@@ -161,7 +161,7 @@ def test_the_published_filter_does_not_clip_a_steep_quiet_ramp():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_once_a_jump_has_stayed_the_next_is_passed_at_once(seed):
-    truth = 5 + np.cumsum((ROWS % 40 == 39) * np.resize([30, -12, 50, -20, 25, -60, 15], 400))
+    truth = 5 + np.cumsum((ROWS % 40 == 39) * np.resize([30, -12, -28, -20, 25, -60, 15], 400))
     error = lddr.prefilter(truth + noise(seed)) - truth
     assert abs(error[39:44]).min() > 20  # the first might have been a patch
     assert abs(error[44:]).max() < 4 and np.mean(error[44:] ** 2) < 0.5
@@ -256,3 +256,19 @@ def test_a_state_from_before_the_habits_carries_on():
     old.process(readings[:200])
     new.set_state({name: array for name, array in old.get_state().items() if name != "habits"})
     assert_allclose(new.process(readings[200:]), lddr.prefilter(readings)[200:], atol=0.2)
+
+
+def test_one_small_step_does_not_let_a_patch_of_twice_its_size_through():
+    truth = 8.0 * (ROWS >= 100)
+    filtered = lddr.prefilter(truth + noise() + 16 * np.isin(ROWS, range(200, 204)))
+    assert_allclose(filtered[200:204], 8, atol=1)
+
+
+def test_a_jump_within_the_signals_recent_movement_is_passed_the_first_time():
+    truth = 2.0 * ROWS - 20 * (ROWS >= 100)
+    assert_allclose(lddr.prefilter(truth + noise())[100:105], truth[100:105], atol=3)
+
+
+def test_a_pumps_first_stop_is_followed_though_it_falls_within_a_row():
+    readings = np.r_[np.zeros(20), 1500 + noise(shape=60), 200, np.zeros(5)]
+    assert_array_equal(lddr.prefilter(readings)[80:], readings[80:])

@@ -11,13 +11,15 @@ import numpy as np
 
 from lddr.arrays import Floats
 from lddr.compiled import kernel
-from lddr.records import Table, new_table
+from lddr.records import Table
 
 JUMPS = 32  # that are remembered
 RECENT = 32  # readings, within whose range the output stays
 RETURNED = 0.4  # of a jump's size, below which it is over
 _MEMORY = 256  # readings
 _LIKENESS = 4  # the power of the ratio of two jumps' sizes. A jump of half the size has 1/16 of a vote
+_MUCH_ALIKE = 0.25  # of a vote, which sizes within a factor of √2 give
+_SPAN_OF_NOISE = 4.1  # sigmas: the mean range of 32 readings of white noise
 
 
 class Habits:
@@ -27,6 +29,7 @@ class Habits:
     first: float  # the first miss of the jump that is under way
     size: float  # and its largest
     length: int  # its readings so far
+    passed: float  # the last of its misses that was passed on, or 0
     recent: Annotated[Floats, RECENT]  # the readings that were not held back: a ring
     readings: int
     zeros: int  # exact ones, in a row
@@ -38,9 +41,10 @@ class Habits:
     corrected: float  # and of their squares
 
 
-def new_habits(count: int) -> Table[Habits]:
-    """The range starts with no ends, which suits a stored state that has no habits."""
-    return new_table(Habits, count, recent=np.resize([-math.inf, math.inf], RECENT))
+def presume_habits(habits: Table[Habits]) -> None:
+    """For a stored state that has none: go on as its version did, smoothing in full and with no range."""
+    habits["recent"] = np.resize([-math.inf, math.inf], RECENT)
+    habits["borne_out"] = habits["corrected"] = _MEMORY / 8
 
 
 @kernel
@@ -48,7 +52,7 @@ def extend_jump(habits: Habits, miss: float) -> None:
     if abs(miss) < RETURNED * habits.size:  # what is left counts as another, smaller jump
         end_jump(habits, False)
     if not habits.length:
-        habits.first = habits.size = abs(miss)
+        habits.first, habits.size, habits.passed = abs(miss), abs(miss), 0.0
     habits.size, habits.length = max(habits.size, abs(miss)), habits.length + 1
 
 
@@ -67,14 +71,15 @@ def votes_to_stay(habits: Habits, size: float, length: int) -> float:
     """Earlier jumps that stayed, less those that returned, each weighed by how like this one it was in size.
 
     One that had returned by this `length` has no say. So a signal with steps and lone spikes is followed at a jump's
-    second reading.
+    second reading. A single step vouches only for a jump much like it, so the strongest vote to stay may be left out.
     """
-    votes = 0.0
+    votes = strongest = 0.0
     for k in range(min(habits.jumps, JUMPS)):
         if habits.lengths[k] >= length:
             likeness = (min(size, habits.sizes[k]) / max(size, habits.sizes[k])) ** _LIKENESS
             votes += likeness if math.isinf(habits.lengths[k]) else -likeness
-    return votes
+            strongest = max(strongest, likeness if math.isinf(habits.lengths[k]) else 0.0)
+    return votes if strongest >= _MUCH_ALIKE or votes < 0 else max(votes - strongest, 0.0)
 
 
 @kernel
@@ -97,7 +102,7 @@ def share_to_smooth(habits: Habits) -> float:
     That share is 1 for white noise. It is 0 for a signal that wanders at random with no noise, whose best estimate is
     its reading. Coloured noise lies between, so any share from a half counts in full.
     """
-    return min(max(2 * (habits.borne_out + 1) / (habits.corrected + 2), 0.0), 1.0)
+    return min(max(2 * habits.borne_out / (habits.corrected + 1), 0.0), 1.0)
 
 
 @kernel
@@ -109,7 +114,20 @@ def remember_reading(habits: Habits, reading: float) -> None:
 @kernel
 def within_range(habits: Habits, value: float, reading: float) -> float:
     """The nearest to `value` that lies between the recent readings and this one."""
-    low = high = reading
+    low, high = _recent_range(habits)
+    return min(max(value, min(low, reading)), max(high, reading))
+
+
+@kernel
+def recent_movement(habits: Habits, noise: float) -> float:
+    """How far the signal has lately moved, beyond what its noise explains; 0 if that is not known."""
+    low, high = _recent_range(habits)
+    return max(high - low - _SPAN_OF_NOISE * noise, 0.0) if math.isfinite(high - low) else 0.0
+
+
+@kernel
+def _recent_range(habits: Habits) -> tuple[float, float]:
+    low, high = math.inf, -math.inf
     for k in range(RECENT):
         low, high = min(low, habits.recent[k]), max(high, habits.recent[k])
-    return min(max(value, low), high)
+    return low, high

@@ -8,7 +8,7 @@ import numpy as np
 from lddr.arguments import whole_number
 from lddr.arrays import Bools, Floats, State
 from lddr.compiled import kernel
-from lddr.records import Table
+from lddr.records import Table, new_table
 from lddr.signals.median import median
 from lddr.signals.noise import distance_from_line
 from lddr.signals.robust import MAD_TO_SIGMA
@@ -20,7 +20,7 @@ from lddr.signals.wavelets.habits import (
     extend_jump,
     learn_from_move,
     learn_roughness,
-    new_habits,
+    recent_movement,
     remember_reading,
     share_to_smooth,
     votes_to_stay,
@@ -35,7 +35,7 @@ SMALL_STEP = 4.75  # spreads. A step below this is followed as soon as it is cer
 CERTAIN = 4.5  # standard errors of the held readings' mean
 SPREAD_MEMORY = 100  # readings
 SETTLING = 12  # readings after a step that still refine its height
-LEAST_VOTES = 1 / 81  # for a jump to be believed: those of one earlier step of a third of its size
+LEAST_VOTES = 1 / 81  # for a jump to be believed: those of an earlier step of a third of its size
 STALE = 32  # rows without a reading, after which the past says nothing
 
 
@@ -47,6 +47,8 @@ class MultiscalePrefilter:
     say that such a jump stays.
     """
 
+    warm_up_rows = START
+
     def __init__(self, count: int, *, patience: int = 5) -> None:
         whole_number("patience", patience, 0, MOST_HELD - 1)
         self.patience = int(patience)
@@ -54,7 +56,7 @@ class MultiscalePrefilter:
         numbers = [(name, float) for name in ("row", "latest_row", "latest", "spread", "resolution", "moving")]
         held = [("held_rows", float, MOST_HELD), ("held_values", float, MOST_HELD)]
         self.sensors = np.zeros(count, dtype=[*FIELDS, *counters, *numbers, *held])
-        self.habits = new_habits(count)
+        self.habits = new_table(Habits, count)
 
     def get_state(self) -> State:
         return {"sensors": self.sensors, "habits": np.asarray(self.habits)}
@@ -94,6 +96,12 @@ def _forget(sensor: Any, habits: Habits) -> None:
 
 
 @kernel
+def _note_switch(habits: Habits, size: float) -> None:
+    extend_jump(habits, size)
+    end_jump(habits, True)
+
+
+@kernel
 def _step(sensor: Any, habits: Habits, reading: float, patience: int) -> tuple[float, float, bool]:
     """The output, its standard deviation, and whether the reading was held back."""
     if sensor.count and sensor.row - sensor.latest_row > STALE * max(1.0, _usual_gap(sensor) / 4):
@@ -101,12 +109,13 @@ def _step(sensor: Any, habits: Habits, reading: float, patience: int) -> tuple[f
     if not sensor.count and not sensor.held:
         habits.recent[:] = reading
     _learn_rounding(sensor, reading)
+    if habits.zeros and habits.is_switched and reading:
+        _note_switch(habits, reading)
     habits.zeros = habits.zeros + 1 if reading == 0 else 0
     habits.is_switched |= habits.zeros > patience
     if habits.zeros and habits.is_switched:  # a stop is exact, and the next run owes nothing to it
         if sensor.count:
-            extend_jump(habits, sensor.end)
-            end_jump(habits, True)
+            _note_switch(habits, sensor.end)
         _forget(sensor, habits)
         return 0.0, 0.0, False
     if not sensor.count:
@@ -156,8 +165,13 @@ def _at_jump(sensor: Any, habits: Habits, reading: float, patience: int) -> tupl
         return (sensor.end, _std(sensor, habits), False) if sensor.count else _while_starting(sensor, habits, reading)
     # Either choice may prove wrong, so two standard deviations reach from the one to the other.
     std = math.hypot(spread, miss / 2)
-    if votes_to_stay(habits, habits.size, habits.length) >= LEAST_VOTES:
+    # A jump within the signal's own recent movement is no surprise, so it needs no votes.
+    is_usual = habits.size < recent_movement(habits, _noise(sensor, habits))
+    if votes_to_stay(habits, habits.size, habits.length) > (-LEAST_VOTES if is_usual else LEAST_VOTES):
+        habits.passed = miss
         return reading, std, False
+    if habits.passed:  # it has outgrown what was believed, which is no reason to go back
+        return reading - miss + habits.passed, std, True
     # The trend may have turned, so it is not followed far away from the readings.
     trend = predict(sensor, sensor.row) - sensor.end
     return sensor.end + (trend if trend * miss > 0 else min(max(trend, -spread), spread)), std, True

@@ -30,7 +30,7 @@ class PublishedPrefilter:
     def __init__(
         self, count: int, *, wavelet: str = "db6", window: int = 36, translations: int = 12, max_level: int = 4
     ) -> None:
-        whole_number("window", window, 8, 512)
+        self.warm_up_rows = whole_number("window", window, 8, 512)
         whole_number("max_level", max_level, 1, 8)
         lowpasses = np.array([wavelet_matrices(window, wavelet, level + 1).lowpass for level in range(max_level)])
         self.tests = level_tests(lowpasses)
