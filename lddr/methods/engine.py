@@ -37,6 +37,8 @@ class Engine(ABC):
     # ("global", "chi2"), ("global", "dof"), ("solver", "failed"), and ("limit", test) for a test's limit.
     test_columns: Sequence[tuple[str, str]] = ()
 
+    warm_up_rows = 1  # that fill its windows
+
     # What a checkpoint keeps in place of an option that JSON cannot hold, or that names a file.
     stored_options: Mapping[str, Any] = MappingProxyType({})
 
@@ -109,7 +111,7 @@ class Wrapper(Engine):
     def __init__(self, model: Model, engine: Engine) -> None:
         super().__init__(model)
         self.engine, self.stored_options, self.test_columns = engine, engine.stored_options, engine.test_columns
-        self.can_smooth = engine.can_smooth  # type: ignore[misc]
+        self.can_smooth, self.warm_up_rows = engine.can_smooth, engine.warm_up_rows  # type: ignore[misc]
 
     def get_state(self) -> State:
         return self.engine.get_state()

@@ -49,7 +49,7 @@ class HuangLuo(NoiseEstimatingEngine):
             whole_number("nodal_window", nodal_window, 2, _LONGEST_TEST),
             alarm_rate(alpha, option="alpha"),
         )
-        self.test_columns = columns_of_tests(model)
+        self.test_columns, self.warm_up_rows = columns_of_tests(model), window
 
     def get_state(self) -> State:
         state = self.pace.get_state() | self.prefilter.get_state() | prefixed("noise", self.noise.get_state())

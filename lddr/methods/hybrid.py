@@ -44,6 +44,7 @@ class Hybrid(MovingHorizon):
         self.moving = WindowProblem(moving, tolerance=_LARGE_MOVE**2)
         for rows in np.ravel(np.array(steady_window, dtype=object)):
             whole_number("steady_window", rows, SHORTEST_WINDOW, 10 * LONGEST_HORIZON)
+            self.warm_up_rows = max(self.warm_up_rows, rows)
         self.detector = SteadyDetector(model.column("sigma"), steady_window)
         self.dearest_rest = chdtri(max(len(moving.roles.states), 1), _DOUBT)
         self.test_columns = (*self.test_columns, ("steady", "plant"))

@@ -88,7 +88,8 @@ class Linearised(Engine):
             *self.engine.notes(),
             f"The plant left the region where the linearised model holds, first at row {self.first_outside[0]}: "
             f"{names} went wrong on up to {self.rows_outside.max()} of {self.rows[0]} rows. Estimates there are "
-            "off, and faults may be false. Use the method auto, or set nominal to where the plant runs.",
+            "off, and faults may be false. Use the method auto, or set nominal (in a comparison, --at) to where "
+            "the plant runs.",
         ]
 
     def _own_state(self) -> State:
@@ -107,7 +108,7 @@ class Linearised(Engine):
         self.point[:] = point
         self.tangent = Tangent(self.dynamics.symbols, point)
         self.engine = self._make_engine(self.tangent.model())
-        self.test_columns = self.engine.test_columns
+        self.test_columns, self.warm_up_rows = self.engine.test_columns, self.engine.warm_up_rows
         self.can_smooth = self.engine.can_smooth  # type: ignore[misc]
 
     def _watched(self, times: Floats, readings: Floats, output: Output) -> Output:

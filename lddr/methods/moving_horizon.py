@@ -25,7 +25,7 @@ class MovingHorizon(NoiseEstimatingEngine):
 
     def __init__(self, model: Model, horizon: int, slopes: int = 0, always_estimate_noise: bool = False) -> None:
         super().__init__(model)
-        rows = whole_number("horizon", horizon, 1, LONGEST_HORIZON) + 1
+        self.warm_up_rows = rows = whole_number("horizon", horizon, 1, LONGEST_HORIZON) + 1
         self.problem = WindowProblem(Dynamics(model), slopes)
         self.window = self.problem.empty_window(rows)
         self.noise = SensorNoise(model, always_estimate_noise)

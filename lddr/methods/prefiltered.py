@@ -29,7 +29,7 @@ class Prefiltered(Wrapper):
             raise OptionError(f"{model.source}: a prefilter would blur the moment of a `when`. Leave prefilter out.")
         self.prefilter, self.pace = make_prefilter(len(model.variables), prefilter), Pace()
         super().__init__(model, make(model))
-        self.on_filtered = make(model)
+        self.on_filtered, self.warm_up_rows = make(model), max(self.warm_up_rows, self.prefilter.warm_up_rows)
         self.on_filtered.noise = self.noise = _NoiseOfRawReadings(model, self.on_filtered.noise)
         self.is_exact = model.column("sigma") == 0
 

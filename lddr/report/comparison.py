@@ -15,8 +15,11 @@ from lddr.report.reconciled import Reconciled
 from lddr.report.shell import Section, chart, long_list, long_table, plain, write_page
 from lddr.report.traces import BLUE, GREY, Spec
 
-_COLOURS = (BLUE, "#e08a1e", "#1d9a6c", "#c2417a", "#7a5bc0", "#17a2b8", "#8c6239", "#b9281e", "#8a9a1b", "#5a6877")
+COLOURS = (BLUE, "#e08a1e", "#1d9a6c", "#c2417a", "#7a5bc0", "#17a2b8", "#8c6239", "#b9281e", "#8a9a1b", "#5a6877")
+READINGS_LOOK: Spec = {"mode": "markers", "marker": {"color": GREY, "size": 3}}
+TRUTH_LOOK: Spec = {"line": {"color": "#1c2733", "width": 1.2, "dash": "dot"}}
 _DRAWN_AT_FIRST = 3  # methods; the legend turns on the others
+_ALWAYS_DRAWN = ("huang-luo", "nddr")  # the published pipeline and its usual rival
 _MOST_POINTS = 400_000  # on the whole page
 _MOST_VARIABLES = 100
 _ROWS_AT_FIRST = 25
@@ -40,9 +43,9 @@ def write_comparison(
     notes: Sequence[str],
 ) -> None:
     """`results` come best first."""
-    colours = dict(zip(results, cycle(_COLOURS), strict=False))
+    colours = dict(zip(results, cycle(COLOURS), strict=False))
     bars = [
-        _figure(f"{heading} (lower is better)", _bars(scores, colours)) for heading, scores in tables.scores.items()
+        captioned(f"{heading} (lower is better)", _bars(scores, colours)) for heading, scores in tables.scores.items()
     ]
     summary = [
         long_table(tables.summary, _ROWS_AT_FIRST),
@@ -70,10 +73,12 @@ def _gallery(results: Mapping[str, Reconciled], truth: pd.DataFrame | None) -> C
     shown = model.variables[:_MOST_VARIABLES]
     buckets = min(1000, max(100, _MOST_POINTS // (2 * len(shown) * (len(results) + 2))))
     figures = [
-        _figure(f"{v.name} ({unit_of(v, model)})" if v.unit else v.name, _lines(v.name, results, truth, buckets))
+        captioned(f"{v.name} ({unit_of(v, model)})" if v.unit else v.name, _lines(v.name, results, truth, buckets))
         for v in shown
     ]
-    note = "The best methods are drawn. Click a name in a legend to show or hide it."
+    note = (
+        "The best methods are drawn, with nddr and huang-luo if they ran. Click a name in a legend to show or hide it."
+    )
     if len(shown) < len(model.variables):
         note += f" These are the first {len(shown)} of {len(model.variables):,} variables."
     return [
@@ -83,19 +88,22 @@ def _gallery(results: Mapping[str, Reconciled], truth: pd.DataFrame | None) -> C
 
 
 def _lines(name: str, results: Mapping[str, Reconciled], truth: pd.DataFrame | None, buckets: int) -> Spec:
-    def trace(label: str, values: pd.Series, **style: Any) -> list[Spec]:
-        x, y = thinned(values, buckets)
-        return [{"name": plain(label), "x": x, "y": y, "mode": "lines"} | style] if np.isfinite(y).any() else []
-
     first = next(iter(results.values()))
-    data = trace("readings", first.readings[name], mode="markers", marker={"color": GREY, "size": 3})
-    for rank, ((label, result), colour) in enumerate(zip(results.items(), cycle(_COLOURS), strict=False)):
-        look = {"line": {"color": colour, "width": 1.3}, "visible": rank < _DRAWN_AT_FIRST or "legendonly"}
-        data += trace(label, result.estimates[name], **look)
+    data = line("readings", first.readings[name], buckets, **READINGS_LOOK)
+    for rank, ((label, result), colour) in enumerate(zip(results.items(), cycle(COLOURS), strict=False)):
+        is_drawn = rank < _DRAWN_AT_FIRST or label in _ALWAYS_DRAWN
+        look = {"line": {"color": colour, "width": 1.3}, "visible": is_drawn or "legendonly"}
+        data += line(label, result.estimates[name], buckets, **look)
     if truth is not None:
-        data += trace("truth", truth[name], line={"color": "#1c2733", "width": 1.2, "dash": "dot"})
+        data += line("truth", truth[name], buckets, **TRUTH_LOOK)
     legend = {"showlegend": True, "legend": {"font": {"size": 10}}}
     return {"data": data, "layout": layout(first.estimates.index, first.model, 290) | legend}
+
+
+def line(label: str, values: pd.Series, buckets: int, /, **look: Any) -> list[Spec]:
+    """One trace, or none if every value is blank."""
+    x, y = thinned(values, buckets)
+    return [{"name": plain(label), "x": x, "y": y, "mode": "lines"} | look] if np.isfinite(y).any() else []
 
 
 def _bars(scores: pd.Series, colours: Mapping[str, str]) -> Spec:
@@ -115,5 +123,5 @@ def _bars(scores: pd.Series, colours: Mapping[str, str]) -> Spec:
     return {"data": [bars], "layout": axes | frame}
 
 
-def _figure(caption: str, spec: Spec) -> Html:
+def captioned(caption: str, spec: Spec) -> Html:
     return tag("figure", tag("figcaption", tag("b", caption)), chart(spec))

@@ -5,6 +5,7 @@ from small_plants import noisy, plant, split, table, tank
 
 import lddr
 from lddr.methods.ewma import Ewma
+from lddr.tools.compare.entrants import USUAL, unsuitable
 from lddr.tools.compare.scores import imbalances
 
 TIMES = np.arange(1500.0)
@@ -122,3 +123,47 @@ def test_without_the_truth_a_method_is_not_marked_down_for_correcting_a_bias():
     comparison = lddr.compare(run.model, run.readings, ["ewma", "auto"])
     assert list(comparison.table.index) == ["auto", "ewma", "readings"]
     assert "Without the truth, no score can tell" in repr(comparison)
+
+
+@pytest.mark.filterwarnings("default::lddr.LddrWarning")
+def test_a_built_in_plant_needs_no_data_and_the_point_is_a_flag(cli):
+    arguments = "compare", "cstr", "--scenario", "steady", "--rows", 50, "--methods", "huang-luo", "nddr"
+    code, out, said = cli(*arguments)
+    assert (code, said) == (0, "") and "2 methods on 50 rows" in out and "Noise removed" in out
+    assert "huang-luo: linearised at A = 0.15247, T = 4.6092, A0 = 6.5, T0 = 3.5," in out
+    _, out, said = cli(*arguments, "--at", "A0=8")
+    steady = lddr.linearize("cstr", at={"A0": 8}).point
+    assert f"T = {steady['T']:.4f}, A0 = 8, T0 = 3.5," in out
+    assert "huang-luo: The plant left the region" in said
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("plant.toml", "name its readings"),
+        ("cstr --truth truth.csv", "--truth goes with DATA"),
+        ("cstr data.csv --scenario steady", "for a simulated run"),
+        ("cstr --at B=1", "no variable 'B'"),
+    ],
+)
+def test_flags_that_do_not_go_together_are_refused(cli, arguments, message):
+    code, _, said = cli("compare", *arguments.split())
+    assert code == 2 and message in said
+
+
+def test_nddr_is_run_unasked_and_whatever_is_left_out_has_its_reason():
+    comparison = lddr.compare(split(), DATA[:40])
+    assert "nddr" in comparison.results
+    assert sorted([*comparison.results, *comparison.left_out]) == sorted(USUAL)
+    assert "robust-nddr, hybrid: left out, as on a linear model" in repr(comparison)
+    large = lddr.simulate("tanks-30", rows=2).model
+    assert "nddr" not in unsuitable(large, 600)
+    assert "rows or fewer" in unsuitable(large, 20_000)["nddr"]
+
+
+def test_a_record_shorter_than_a_window_gets_a_warning():
+    methods = ["huang-luo", "huang-luo:window=20", "nddr", "nddr:horizon=30", "snapshot:prefilter=huang-luo"]
+    with pytest.warns(lddr.LddrWarning, match="30 rows do not fill") as caught:
+        lddr.compare(split(), DATA[:30], methods)
+    named = "of huang-luo (36 rows), nddr:horizon=30 (31 rows), snapshot:prefilter=huang-luo (36 rows)."
+    assert named in str(caught[0].message)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -41,7 +41,7 @@ class Comparison:
     """`table` has a row for each method, best first, and one for the raw readings.
 
     `errors` (rms, in each variable's own unit) and `noise_removed` (percent) have a column for each variable, and
-    are None without the truth. `results` and `failures` are by method.
+    are None without the truth. `results`, `failures`, `left_out` and `linearised_at` are by method.
     """
 
     table: pd.DataFrame
@@ -52,9 +52,13 @@ class Comparison:
     truth: pd.DataFrame | None
     warnings: list[str]
     model: Model
+    left_out: dict[str, str] = field(default_factory=dict)
+    linearised_at: dict[str, pd.Series] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         lines = [self._subject(), "", *aligned(self._cells()), "", *self._legend()]
+        if remarks := self._remarks():
+            lines += ["", *remarks]
         for title, cells in self._by_variable().items():
             more = len(cells) - 1 - _MOST_PRINTED
             lines += ["", f"{title}:", *aligned(cells[: 1 + _MOST_PRINTED])]
@@ -67,7 +71,7 @@ class Comparison:
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the tables and plots as one HTML file that works offline."""
         scores = {MEASURES[name].heading: self.table[name] for name in self._charted()}
-        tables = Tables(self._cells(), self._legend(), self._by_variable(), pd.DataFrame(scores))
+        tables = Tables(self._cells(), [*self._legend(), *self._remarks()], self._by_variable(), pd.DataFrame(scores))
         write_comparison(path, self._subject(), tables, self.results, self.truth, self.warnings)
 
     def plot(self, variable: str) -> Any:
@@ -98,6 +102,17 @@ class Comparison:
         lines = [f"{MEASURES[name].heading}: {MEASURES[name].meaning}" for name in self._shown()]
         limit = "Without the truth, no score can tell whether a method has corrected a meter's bias rightly."
         return lines if ranked_by(self.table) == "error" else [*lines, limit]
+
+    def _remarks(self) -> list[str]:
+        """Where the model was linearised and what was left out, each said once for all the methods that share it."""
+        sharers: dict[str, list[str]] = {}
+        for label, point in self.linearised_at.items():
+            values = ", ".join(f"{name} = {number(value, 5)}" for name, value in point.head(_MOST_PRINTED).items())
+            more = ", …" if len(point) > _MOST_PRINTED else ""
+            sharers.setdefault(f"linearised at {values}{more}, and sampled exactly", []).append(label)
+        for label, why in self.left_out.items():
+            sharers.setdefault(f"left out, as {why}", []).append(label)
+        return [f"{', '.join(labels)}: {remark}." for remark, labels in sharers.items()]
 
     def _by_variable(self) -> dict[str, list[list[str]]]:
         if self.errors is None or self.noise_removed is None:

@@ -17,9 +17,10 @@ from lddr.arguments import whole_number
 from lddr.arrays import Bools
 from lddr.errors import DataError, LddrError, LddrWarning, OptionError, listing
 from lddr.io.clock import Clock
-from lddr.methods.registry import parse_options, resolve_method
+from lddr.methods.registry import METHODS, parse_options, resolve_method
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model
+from lddr.tools.compare.entrants import USUAL, unsuitable, with_point
 from lddr.tools.compare.result import MEASURES, Comparison
 from lddr.tools.compare.scoreboard import READINGS, Scoreboard, Trial, ranked_by
 from lddr.tools.record import Record, as_record
@@ -28,9 +29,6 @@ MethodSource = str | tuple[str, Mapping[str, Any]]
 
 USUAL_ROWS = 20_000
 HELD_OUT = 0.1  # the share of the readings that a second run does not see
-_LINEAR = ("auto", "huang-luo", "kalman", "snapshot", "ewma")
-_WINDOWED = ("nddr", "nddr-smart", "anddr", "anddr-ramp", "robust-nddr", "hybrid")
-_MOST_VARIABLES_IN_A_WINDOW = 50  # beyond this a window is slow, and is run only when asked for
 
 
 class _Choice(NamedTuple):
@@ -46,14 +44,17 @@ def compare(
     truth: Data | None = None,
     rows: int | None = None,
     progress: Callable[[float], None] = lambda done: None,
+    at: Mapping[str, float] | None = None,
 ) -> Comparison:
     """Reconcile the first `rows` of `data` (by default up to 20,000) with each of `methods`, and score them.
 
     A method is a name, text such as "nddr:horizon=5", or a pair of a name and its options. `truth` holds true
     values of any of the variables, by tag or name. A method that fails is named in `failures`, and the others go on.
+    A method for linear models takes a nonlinear one at the steady state that has the values in `at`.
     """
     model = load_model(model)
-    choices, notes = _choices(model, methods), []
+    chosen = None if methods is None else _choices(model, methods)
+    notes: list[str] = []
     if rows is not None:
         whole_number("rows", rows, 2)
     data = as_table(data)
@@ -61,6 +62,9 @@ def compare(
         notes.append(f"Only the first {USUAL_ROWS:,} of {len(data):,} rows were compared. Set rows for more.")
     data = indexed_by_time(data, model).iloc[: rows or USUAL_ROWS]
     record = as_record(data, model, 2, "a comparison")
+    left_out = {} if chosen else unsuitable(model, len(data))
+    choices = chosen or _choices(model, [name for name in USUAL if name not in left_out])
+    moved = with_point(model, at, notes) if at else model
     true_values = None if truth is None else _aligned(as_table(truth, "truth"), record, notes)
     # Parsed once, so that no method's time holds it.
     table = pd.DataFrame(readings_of(model, data), record.index, [v.tag for v in model.variables])
@@ -72,23 +76,28 @@ def compare(
     for done, (label, choice) in enumerate(choices.items()):
         progress(done / len(choices))
         try:
-            trials[label] = _try(model, table.loc[:, model.measured], hidden[:, model.measured], choice)
+            plant = moved if METHODS[choice.method].needs_linear_model else model
+            trials[label] = _try(plant, table.loc[:, model.measured], hidden[:, model.measured], choice)
         except Exception as error:  # whatever goes wrong in one method, the others' results are still wanted
             failures[label] = str(error) if isinstance(error, LddrError) else f"{type(error).__name__}: {error}"
     if not trials:
         raise OptionError(" ".join(["No method ran.", *(f"{label}: {why}" for label, why in failures.items())]))
-    comparison = _ranked(Scoreboard(record, trials), hidden, true_values, failures, notes)
+    points = {label: trial.point for label, trial in trials.items() if trial.point is not None}
+    notes += _unwarmed(trials, len(table))
+    if at and not points:
+        notes.append("No method linearised the model, so the point that was given changes nothing.")
+    comparison = replace(
+        _ranked(Scoreboard(record, trials), hidden, true_values, failures, notes),
+        left_out=left_out,
+        linearised_at={label: pd.Series(point, model.names) for label, point in points.items()},
+    )
     for note in comparison.warnings:
         warnings.warn(note, LddrWarning, stacklevel=2)
     return comparison
 
 
-def _choices(model: Model, methods: Iterable[MethodSource] | None) -> dict[str, _Choice]:
+def _choices(model: Model, methods: Iterable[MethodSource]) -> dict[str, _Choice]:
     """By label. A name that does not exist is refused before any work."""
-    if methods is None:
-        windowed = () if len(model.names) > _MOST_VARIABLES_IN_A_WINDOW else _WINDOWED[: 1 if model.is_linear else None]
-        has_dynamics = not model.is_linear and bool(model.states)  # snapshot would leave its main balances out
-        methods = [name for name in (*_LINEAR, *windowed) if not (has_dynamics and name == "snapshot")]
     choices = {}
     for source in [methods] if isinstance(methods, str) else methods:
         match source:
@@ -122,7 +131,18 @@ def _try(model: Model, table: pd.DataFrame, hidden: Bools, choice: _Choice) -> T
     seconds = (time.process_time() - start) / (len(table) - 1)
     parts = ("estimates", "std", "tests", "readings")
     whole: dict[str, Any] = {name: pd.concat([getattr(first, name), getattr(rest, name)]) for name in parts}
-    return Trial(replace(rest, **whole), guesses, seconds)
+    point = (
+        pipeline.engine.learnt().variables.get("operating_point") if METHODS[choice.method].needs_linear_model else None
+    )
+    return Trial(replace(rest, **whole), guesses, seconds, pipeline.engine.warm_up_rows, point)
+
+
+def _unwarmed(trials: Mapping[str, Trial], rows: int) -> list[str]:
+    needs = [f"{label} ({trial.warm_up_rows} rows)" for label, trial in trials.items() if trial.warm_up_rows > rows]
+    note = (
+        f"The record's {rows} rows do not fill the window of {', '.join(needs)}. Such a score shows only the warm-up."
+    )
+    return [note] if needs else []
 
 
 def _ranked(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.result import Result
-from lddr.arrays import Bools
+from lddr.arrays import Bools, Floats
 from lddr.io.clock import Clock
 from lddr.tools.adjustments import Adjustments
 from lddr.tools.compare.scores import (
@@ -32,6 +32,8 @@ class Trial(NamedTuple):
     result: Result
     guesses: pd.DataFrame  # the estimates of a run from which some readings were hidden
     seconds: float  # a row
+    warm_up_rows: int
+    point: Floats | None  # at which the model was linearised, if it was
 
 
 class Scoreboard:

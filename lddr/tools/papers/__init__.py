@@ -1,0 +1,1 @@
+"""`lddr papers`: the published cases, run again."""
