@@ -10,7 +10,7 @@ from zoo import FIGURES, score
 import lddr
 from lddr.systems.zoo import zoo_plant
 
-ERROR, _, HELD, _, FALSE_FAULTS = FIGURES
+ERROR, _, HELD, *_ = FIGURES
 PLANTS = 100
 
 
@@ -38,14 +38,14 @@ def alone():
 def ahead():
     plants = [zoo_plant(seed, 1000) for seed in common.seeds(PLANTS)]
     raw, filtered = (
-        pd.DataFrame([score(plant, lddr.reconcile(plant.model, readings(plant))) for plant in plants])
-        for readings in (lambda plant: plant.readings, prefiltered)
+        pd.DataFrame([score(plant, lddr.reconcile(plant.model, plant.readings, prefilter=name)) for plant in plants])
+        for name in (None, "auto")
     )
     names = "Squared error, median", "Worst plant", "Plants where it is the lower", "In the 95% band"
-    common.heading(f"{len(plants)} plants", *names, "Plants with a false fault")
-    for label, table, other in ("The default", raw, filtered), ("The prefilter, then the default", filtered, raw):
+    common.heading(f"{len(plants)} plants", *names)
+    for label, table, other in ("The default", raw, filtered), ('With `prefilter="auto"`', filtered, raw):
         errors = f"{table[ERROR].median():.2f}", f"{table[ERROR].max():.2f}", (table[ERROR] < other[ERROR]).sum()
-        common.row(label, *errors, f"{table[HELD].mean():.1%}", (table[FALSE_FAULTS] > 0).sum())
+        common.row(label, *errors, f"{table[HELD].mean():.1%}")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "adaptive": Method("adaptive.engine", "Adaptive"),
+    "adaptive": Method("adaptive.engine", "Adaptive", takes_prefilter=True),
     "huang-luo": Method("huang_luo", "HuangLuo", needs_linear_model=True),
     "kalman": Method("kalman", "Kalman", needs_linear_model=True, takes_prefilter=True),
     "snapshot": Method("snapshot", "Snapshot", takes_prefilter=True),
@@ -132,8 +132,8 @@ def _maker(name: str, options: Mapping[str, Any]) -> Callable[[Model], Engine]:
     if prefilter is None:
         return make
     if "prefilter" not in allowed:
-        plain = ", ".join(other for other, method in METHODS.items() if method.takes_prefilter)
-        raise OptionError(f"The method {name!r} does its own filtering. Leave prefilter out, or use one of {plain}.")
+        takers = ", ".join(other for other, method in METHODS.items() if method.takes_prefilter)
+        raise OptionError(f"The method {name!r} takes no prefilter. Leave it out, or use one of {takers}.")
     from lddr.methods.prefiltered import Prefiltered
 
     return partial(Prefiltered, make=make, prefilter=prefilter)

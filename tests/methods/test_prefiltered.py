@@ -1,4 +1,4 @@
-"""`prefilter=` on the plain methods."""
+"""`prefilter=` ahead of a method."""
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,15 @@ def test_sensors_are_weighted_by_the_noise_of_their_raw_readings():
     assert estimates["f2"].iloc[100:].mean() == pytest.approx(6 + 9 / 11, abs=0.12)
 
 
+@pytest.mark.parametrize("smooth", [False, True])
+def test_ahead_of_the_default_it_changes_the_estimates_and_no_fault(smooth):
+    run = lddr.simulate("four-tank", rows=300, spikes=0.02, faults=["bias:f1:0.6:150"])
+    raw, result = (lddr.reconcile(run.model, run.readings, smooth=smooth, prefilter=p) for p in (None, "auto"))
+    assert [fault.location for fault in result.faults] == ["f1"] and str(result.faults) == str(raw.faults)
+    assert not result.estimates.equals(raw.estimates) and (result.std >= raw.std).all(axis=None)
+    assert (abs(result.estimates - run.truth) <= 1.96 * result.std).mean(axis=None) > 0.9
+
+
 def test_an_exact_sensor_is_not_filtered():
     data = noisy(table(ROWS, f1=10, f2=6, f3=4), 0.1)
     assert_allclose(
@@ -68,8 +77,8 @@ def test_rows_with_a_restart_and_an_upgrade_give_the_files_answer(method, prefil
 def test_what_cannot_be_prefiltered_is_refused():
     with pytest.raises(lddr.OptionError, match="Did you mean 'huang-luo'"):
         lddr.Reconciler(split(), "kalman", prefilter="huang")
-    with pytest.raises(lddr.OptionError, match="'adaptive' does its own filtering"):
-        lddr.Reconciler(split(), prefilter="auto")
+    with pytest.raises(lddr.OptionError, match="'huang-luo' takes no prefilter"):
+        lddr.Reconciler(split(), "huang-luo", prefilter="auto")
     valve = plant(dict.fromkeys("abv", "sigma = 0.1"), {"pipe": '{ equation = "a = b", when = "v > 0" }'})
     with pytest.raises(lddr.OptionError, match="`when`"):
         lddr.Reconciler(valve, "snapshot", prefilter="auto")
