@@ -35,7 +35,7 @@ def match_columns(model: Model, columns: Iterable[Hashable], source: str = "the 
                 if position not in taken:
                     positions.setdefault(spelling(column), []).append(position)
             for index, variable in enumerate(model.variables):
-                if not variable.measured or index in found:
+                if not variable.measured or variable.tickets or index in found:
                     continue
                 matches = positions.pop(spelling(getattr(variable, attribute)), [])
                 if len(matches) > 1:
@@ -50,7 +50,8 @@ def readings_of(model: Model, data: pd.DataFrame, optional: Iterable[int] = ()) 
     """`data` as a new array in the model's order. Every measured variable but the `optional` must be there."""
     source = data.attrs.get("source", "the data")
     found = match_columns(model, data.columns, source)
-    absent = sorted(set(np.flatnonzero(model.measured)) - set(found) - set(optional))
+    columns = {index for index, variable in enumerate(model.variables) if variable.measured and not variable.tickets}
+    absent = sorted(columns - set(found) - set(optional))
     if absent:
         spare = [str(column) for column in data.columns.delete(list(found.values()))]
         wanted = [model.variables[index].tag for index in absent]

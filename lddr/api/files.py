@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.findings import Findings
+from lddr.api.inputs import Further, read_inputs
 from lddr.api.pipeline import Pipeline
 from lddr.api.result import Result
 from lddr.api.workbook import sheets
@@ -49,6 +50,12 @@ class FileJob:
     totals: str | None = None
     period: str | None = None
     period_start: str | None = None
+    more_data: Sequence[Further] = ()
+    tickets: Sequence[Further] = ()
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.model, self.data, *(each.path for each in (*self.more_data, *self.tickets))]
 
     @property
     def outputs(self) -> list[str]:
@@ -57,8 +64,12 @@ class FileJob:
 
 def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> Findings:
     """No output appears unless the whole job succeeds, and a place that cannot be written is found first."""
-    check_outputs(job.outputs, [job.model, job.data])
+    check_outputs(job.outputs, job.inputs)
     model, reader = load_model(job.model), TableReader(job.data, **job.reading)
+    blocks, input_notes = reader.blocks(), list[str]()
+    if job.more_data or job.tickets:
+        model, table, input_notes = read_inputs(model, reader.whole(), job.reading, job.more_data, job.tickets)
+        blocks = (whole for whole in [table])
     is_workbook, more_sheets = (job.output or "").lower().endswith(".xlsx"), dict[str, pd.DataFrame]()
     is_asked = job.totals or job.period or job.period_start
     is_shown = (job.report or is_workbook) and len(model.variables) <= LARGEST_UNASKED
@@ -74,7 +85,8 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
         )
         report = job.report and Report()
         findings = Findings(model, job.method)
-        for result, done in stack.enter_context(closing(_results(job, reader, totaliser, bool(is_asked or is_shown)))):
+        results = _results(job, reader, blocks, totaliser, bool(is_asked or is_shown))
+        for result, done in stack.enter_context(closing(results)):
             findings.add(result)
             if write_output:
                 write_output(estimates_table(result))
@@ -92,7 +104,7 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
                 )
             write_totals(findings.statement.periods.table())
         sensors = {fold_tag(key) for variable in model.variables for key in (variable.name, variable.tag)}
-        notes = reader.notes(lambda tag: fold_tag(tag) in sensors)
+        notes = reader.notes(lambda tag: fold_tag(tag) in sensors) + input_notes
         findings.warnings = notes + findings.warnings
         if write_events:
             write_events(findings.events())
@@ -115,10 +127,14 @@ def estimates_table(result: Result) -> pd.DataFrame:
 
 
 def _results(
-    job: FileJob, reader: TableReader, totaliser: Totaliser, has_totals: bool
+    job: FileJob,
+    reader: TableReader,
+    blocks: Generator[pd.DataFrame, None, None],
+    totaliser: Totaliser,
+    has_totals: bool,
 ) -> Generator[tuple[Result, float], None, None]:
     """The last one has the faults and findings of the whole record."""
-    with closing(reader.blocks()) as source:
+    with closing(blocks) as source:
         first = [pd.concat(source)] if job.smooth else list(islice(source, 2))
         single_row = sum(map(len, first)) == 1 and not job.smooth and not job.options
         pipeline = Pipeline(totaliser.model, resolve_method(job.method, totaliser.model, single_row), job.options)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api.columns import check_time_unit, indexed_by_time, readings_of
+from lddr.api.conversion import Conversion
 from lddr.api.hindsight import with_alarm_times
 from lddr.api.meters import meters_table, parameters_table
 from lddr.api.plausibility import Plausibility
@@ -28,7 +29,6 @@ from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.quantities import amount_scale
 from lddr.errors import CheckpointError, DataError, LddrError, OptionError, nearest
 from lddr.io.clock import Clock
-from lddr.methods.counters import Counters
 from lddr.methods.engine import Output, prefixed, unprefixed
 from lddr.methods.registry import ignored_keys, make_engine, resolve_method
 from lddr.model.loading import parse_model
@@ -41,12 +41,11 @@ class Pipeline:
     """Files, single rows and live streams all pass through here, so they give one answer."""
 
     def __init__(self, model: Model, method: str = "auto", options: Mapping[str, Any] | None = None) -> None:
-        self.model = model
+        self.model, self.conversion = model, Conversion(model)
         self.method = resolve_method(method, model)
         self.options = dict(options or {})
         self.engine = make_engine(self.method, model, self.options)
         self.clock = Clock(model.time_unit)
-        self.counters = Counters(model)
         self.out_of_service: list[int] = []
         self.log: dict[int, Fault] = {}  # by id, with the engine's times and amounts
         self.plausibility, self.unused_columns = Plausibility(model), UnusedColumns(model)
@@ -54,6 +53,7 @@ class Pipeline:
         self.last_readings = np.empty((0, len(model.variables)))  # of `process_row`, as the engine got them
         self._amount_factors: dict[tuple[str, str], float] = {}  # by kind and location
         self._untestable: dict[bytes, list[str]] = {}  # by which variables have been read
+        self.input_notes: list[str] = []  # from joining the tables and the tickets
         self.next_id = 1
         self.recent = RecentRows(len(model.variables))
         self.has_restarted = False  # from a checkpoint's record, and not from the engine's own arrays
@@ -63,9 +63,9 @@ class Pipeline:
 
     def process_row(self, label: Any, readings: Floats) -> Output:
         """Reconcile `readings` (1, variables), which are used up. The faults come back labelled."""
-        time = self.clock.advance(label)
+        before, time = self.clock.latest, self.clock.advance(label)
         times = np.array((time,))
-        readings = self._prepared(times, readings)
+        readings = self._prepared(times, readings, before)
         output = self.engine.process(times, readings)
         self.plausibility.blank_absurd_rows(readings, output, self.engine)
         self.recent.add_row(time, readings, output)
@@ -83,8 +83,13 @@ class Pipeline:
         data = indexed_by_time(data, self.model)
         check_time_unit(data, self.model)
         readings = readings_of(self.model, data, optional=self.out_of_service)
-        times = self.clock.advance_through(data.index)
-        readings = self._prepared(times, readings)
+        before, times = self.clock.latest, self.clock.advance_through(data.index)
+        is_first, amounts = before == -math.inf and len(times) > 1, self.conversion.amounts
+        readings = self._prepared(times, readings, self.clock.opening(times) if is_first else before)
+        # Only the second row tells how long the first one's interval was, so a stream has no rate for its amounts.
+        first_rates = readings[0, amounts]
+        if is_first:
+            readings[0, amounts] = np.nan
         output = (self.engine.smooth if smooth else self.engine.process)(times, readings)
         self.plausibility.blank_absurd_rows(readings, output, self.engine)
         self.recent.add_block(times, readings, output.estimates[-1], output.std[-1])
@@ -93,6 +98,7 @@ class Pipeline:
         self.unused_columns.add(data, times, readings, output.estimates)
         if self.results:
             output = self.results.appended(output, readings)
+        readings[0, amounts] = first_rates
 
         names, tests = pd.Index(self.model.outputs), self.engine.test_columns
         test_names = pd.MultiIndex.from_tuples(tests, names=["test", "place"])
@@ -152,8 +158,8 @@ class Pipeline:
 
     def notes(self) -> list[str]:
         """What the user should be warned of, about the model and the rows so far."""
-        parts = self.counters.notes(), self.engine.notes(), self.plausibility.notes()
-        return [*ignored_keys(self.method, self.model), *chain(*parts)]
+        parts = self.conversion.counters.notes(), self.engine.notes(), self.plausibility.notes()
+        return [*self.input_notes, *ignored_keys(self.method, self.model), *chain(*parts)]
 
     def untested_balances(self) -> list[str]:
         """Where the method keeps no count, those that the sensors read so far cannot test."""
@@ -224,7 +230,7 @@ class Pipeline:
         A part starts afresh from a checkpoint that lacks it, has other variables or balances, or has arrays from
         another revision that do not fit. An array that changes its meaning needs a new name.
         """
-        return {"counters": self.counters, "plausibility": self.plausibility}
+        return {"counters": self.conversion.counters, "plausibility": self.plausibility}
 
     def _resume(self, checkpoint: Checkpoint, written_for: Model, use_cache: bool) -> None:
         header, arrays = checkpoint
@@ -246,10 +252,13 @@ class Pipeline:
             for index in self.out_of_service:
                 self.engine.retire_sensor(index)
 
-    def _prepared(self, times: Floats, readings: Floats) -> Floats:
-        if self.out_of_service:
+    def _prepared(self, times: Floats, cells: Floats, before: float) -> Floats:
+        if self.out_of_service:  # first so that a counter sees none of it, and then for what tickets fill in
+            cells[:, self.out_of_service] = np.nan
+        readings = self.conversion.to_rates(times, cells, before if before > -math.inf else math.nan)
+        if self.out_of_service and self.model.books:
             readings[:, self.out_of_service] = np.nan
-        return self.counters.to_rates(times, readings)
+        return readings
 
     def _record(self, output: Output, time: float) -> list[Fault]:
         """Log the output's faults. One that was active and is left out, as a restart may do, ends at `time`."""

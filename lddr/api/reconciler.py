@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lddr.api.columns import Data, as_table, match_columns
+from lddr.api.columns import match_columns
+from lddr.api.inputs import Tables, inputs
 from lddr.api.meters import meters_table, parameters_table
 from lddr.api.pipeline import Pipeline
 from lddr.api.result import Result
@@ -26,21 +27,26 @@ from lddr.totals.totaliser import Totaliser
 
 def reconcile(
     model: ModelSource,
-    data: Data,
+    data: Tables,
     method: str = "auto",
     *,
     smooth: bool = False,
     out_of_service: Iterable[str] = (),
+    tickets: Tables | None = None,
     **options: Any,
 ) -> Result:
     """Make the readings in `data`, a table indexed by time or a file's path, obey the balances of `model`.
 
     Each row's estimate uses that row and earlier ones; `smooth=True` uses later ones too. Sensors named
     in `out_of_service` are ignored. `options` go to the method, such as `false_alarm_rate` for the default.
+
+    `data` may be a list of tables, each with its own times; the rows are those of the first. `tickets` is the table
+    of trucks or batches that the model's `[tickets]` speak of.
     """
-    model, data = load_model(model), as_table(data)
+    model, data, notes = inputs(load_model(model), data, tickets)
     single_row = len(data) == 1 and not smooth and not options
     pipeline = Pipeline(model, resolve_method(method, model, single_row), options)
+    pipeline.input_notes = notes
     for sensor in [out_of_service] if isinstance(out_of_service, str) else out_of_service:
         pipeline.set_in_service(sensor, False)
     result = pipeline.process_record(data, Totaliser(model, false_alarm_rate=pipeline.false_alarm_rate), smooth)

@@ -13,11 +13,26 @@ from lddr.io.options import TableOptions
 if TYPE_CHECKING:
     import pandas as pd
 
+    from lddr.model.plant import Model
+
 DataArgument = Annotated[
     str,
     typer.Argument(
         metavar="DATA", help="Readings: a CSV, TSV, Excel or Parquet file, a database's URL, or - for standard input."
     ),
+]
+
+SeveralDataArgument = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="DATA...",
+        help="Readings: a CSV, TSV, Excel or Parquet file, a database's URL, or - for standard input. "
+        "Further files, such as a lab's, may have their own times; the rows are those of the first.",
+    ),
+]
+TicketsOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="FILE", help="The trucks or batches that the model's tickets speak of. May be repeated."),
 ]
 
 # The reading options that the user gave, by name.
@@ -49,6 +64,15 @@ def read_data(path: str, reading: Reading) -> "pd.DataFrame":
     from lddr.io.tables import read_table
 
     return read_table(path, **reading)
+
+
+def read_all(model: str, data: list[str], tickets: list[str] | None, reading: Reading) -> "tuple[Model, pd.DataFrame]":
+    """Several files as one table, and the model with its tickets."""
+    from lddr.api.inputs import Further, read_inputs
+    from lddr.model.loading import load_model
+
+    more, lines = list(map(Further, data[1:])), list(map(Further, tickets or ()))
+    return read_inputs(load_model(model), read_data(data[0], reading), reading, more, lines).warned()[:2]
 
 
 def _flag(option: Field[Any]) -> inspect.Parameter:

@@ -32,7 +32,7 @@ class Edges(NamedTuple):
     noise: Floats  # the variance of one reading
     step: Floats  # the square of its change over one row
     doubt: Floats  # the variance of a value in a gap
-    unread: Floats  # the variance of a counter's total between its reads
+    unread: Floats  # the variance of a running total: a counter's between its reads, or tickets' near their times
 
 
 class Record(NamedTuple):

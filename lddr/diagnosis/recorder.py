@@ -20,10 +20,12 @@ from lddr.model.plant import Model, Variable
 from lddr.signals import trace
 from lddr.signals.delay_line import delay_line
 from lddr.signals.robust import running_median
+from lddr.signals.ticket_errors import TicketErrors, ticket_errors
 
 _HUGE = 1e37  # from here up a number is a logger's code for no reading
 _OUTAGE = 5.0  # an interval this many times the usual one holds missing rows
 _USUAL = 9  # the usual interval is the median of so many about it
+_SINCE_LAST = ("total", "composite")  # each reading is the mean since the one before
 _VALUES = 500_000  # rows times variables, in a chunk and among the cells
 _FEWEST, _MOST_ROWS, _MOST_CELLS = 1024, 32_768, 4096
 _LIVE_ROWS, _CELLS_AN_OCTAVE = 256, 8  # in a stream's chunk; in each doubling of its cells' age
@@ -48,6 +50,20 @@ class Recorded(NamedTuple):
         return self.pieces.cut_at(self.is_cell_edge)
 
 
+class Provenance(NamedTuple):
+    """What the readings stood for before they were rates and plain numbers, by column."""
+
+    samplings: list[str]
+    tickets: dict[int, TicketErrors]
+    first_reads: dict[int, float]  # when each counter was first read
+
+    @classmethod
+    def of(cls, model: Model) -> "Provenance":
+        own = {variable.name: variable.sampling for variable in model.variables}
+        samplings = [own.get(v.delayed_from or v.name, v.sampling) for v in model.expanded.variables]
+        return cls(list(samplings), ticket_errors(model), {})
+
+
 class _Signal(NamedTuple):
     """One sensor's chunk, by row."""
 
@@ -68,7 +84,7 @@ class Recorder:
     ) -> None:
         self.model, self.terms, self.period_edges = model, Terms(model), period_edges
         self._plain, self._line = self.terms.model, delay_line(model)
-        count = len(self._plain.variables)
+        self.provenance, count = Provenance.of(model), len(self._plain.variables)
         self.is_live, self.most_cells = is_live, int(np.clip(_VALUES // count, _FEWEST, _MOST_CELLS))
         self.chunk = _LIVE_ROWS if is_live else int(np.clip(_VALUES // count, 2 * _FEWEST, _MOST_ROWS))
         self._blocks = [np.empty((0, 1 + 2 * count))]  # the time, the readings and the estimates of rows that wait
@@ -139,7 +155,7 @@ class Recorder:
         ends = _places(times, self.period_edges(times[self._context], times[stop]) if self.period_edges else times[:0])
         places = np.unique(np.r_[places[0], places[self._is_cell_edge(counted[places.astype(int)])], ends])
 
-        chunk = _Chunk(self._plain, times, places)
+        chunk = _Chunk(self._plain, self.provenance, times, places)
         stuck, stuck_at = list(self._stuck), self._stuck_at.copy()
         signals = [chunk.signal(index, column, stuck, stuck_at) for index, column in enumerate(readings)]
         record = chunk.record(self.terms, signals, readings, estimates, self.model.is_linear)
@@ -158,8 +174,8 @@ def _places(times: Floats, moments: Floats) -> Floats:
 class _Chunk:
     """Rows at `times`, of which those between the first and the last of `places` are summed."""
 
-    def __init__(self, model: Model, times: Floats, places: Floats) -> None:
-        self.model, self.times, self.lengths = model, times, np.diff(times)
+    def __init__(self, model: Model, provenance: Provenance, times: Floats, places: Floats) -> None:
+        self.model, self.provenance, self.times, self.lengths = model, provenance, times, np.diff(times)
         self.edge_times = np.interp(places, np.arange(len(times)), times)
         self.before = np.minimum(places.astype(int), len(times) - 2)  # the interval in which each edge lies
         self.fraction = places - self.before
@@ -174,11 +190,12 @@ class _Chunk:
     def signal(self, index: int, readings: Floats, stuck: list[Stuck], stuck_at: Floats) -> _Signal:
         """What is sound in a sensor's readings. `stuck` and `stuck_at` are brought up to date."""
         variable, away = self.model.variables[index], np.zeros(len(readings))
-        if variable.sigma == 0 or np.isnan(readings).all():
+        sampling = self.provenance.samplings[index]
+        if variable.sigma == 0 or index in self.provenance.tickets or np.isnan(readings).all():
             return _Signal(readings, away, away, away != 0)
         readings = trace.without_absurd(readings)
         rows = np.flatnonzero(~np.isnan(readings))
-        if variable.sampling not in ("total", "held") and not np.diff(readings[rows]).all():
+        if sampling not in (*_SINCE_LAST, "held") and not np.diff(readings[rows]).all():
             self._blank_stuck(index, readings, rows, stuck, stuck_at)
             rows = np.flatnonzero(~np.isnan(readings))
             readings[rows[trace.repeats_of_slow_sensor(rows, readings[rows])]] = np.nan
@@ -190,7 +207,7 @@ class _Chunk:
             sigma = np.fmax(
                 variable.relative_sigma * abs(np.interp(self.times, self.times[rows], known)), variable.sigma or 0
             )
-        if variable.sampling != "total":  # a counter makes up for what it has missed
+        if sampling not in _SINCE_LAST:  # a counter makes up for what it has missed
             away[rows] = trace.excursions(known)
         return _Signal(readings, sigma**2, away, abs(away) > trace.SPIKE * np.maximum(sigma, rough))
 
@@ -260,9 +277,14 @@ class _Chunk:
         if np.isnan(readings).all():
             empty = Sums(mean(estimates), nothing, nothing, nothing + 1, *[nothing] * 6)
             return empty, Edges(self._at_edges(estimates), no_edges + np.nan, *[no_edges] * 4), estimates
-        if variable.sampling == "total":
-            readings, spans, unread = self._counted_back(readings)
-            raw, covered = np.where(np.isnan(raw), readings, raw), np.ones(len(lengths))
+        sampling, tickets = self.provenance.samplings[index], self.provenance.tickets.get(index)
+        if sampling in _SINCE_LAST:
+            readings, spans, unread = self._counted_back(index, readings)
+            raw = np.where(np.isnan(raw), readings, raw)
+        if sampling in (*_SINCE_LAST, "amount") or tickets:  # these miss nothing while rows are absent
+            covered = np.ones(len(lengths))
+        if share == 1 and np.isnan(readings[0]):  # the first interval is the second row's alone
+            readings = np.r_[readings[1], readings[1:]]
         gaps = trace.bridged(self.times, readings, covered < 1)
         values, is_read, steps = gaps.values, ~np.isnan(raw), np.diff(gaps.values)
         running = mean(values != 0) if self.can_stop[index] else nothing + 1
@@ -273,11 +295,16 @@ class _Chunk:
             unknown=nothing,
             read_time=covered * mean(is_read),
             raw=covered * mean(np.where(is_read, raw, 0)),
-            noise=covered * spans * mean(signal.variance) * (1 if variable.sampling == "total" else running),
+            noise=covered * spans * mean(signal.variance) * (1 if sampling in _SINCE_LAST else running),
             holds=trace.held_moves(lengths, values) / lengths if variable.sigma != 0 else nothing,
             jumps=lengths * steps**2 / 12 if variable.sampling == "instant" else nothing,
             doubt=gaps.sum_variance / lengths + lengths * mean(signal.away**2),
         )
+        if tickets:
+            sums = sums._replace(noise=tickets.scatter(self.times) * mean(is_read), holds=nothing)
+            noise = no_edges + sums.noise.sum() / lengths.sum()
+            at_edges = self._at_edges(values), self._at_edges(raw), noise
+            return sums, Edges(*at_edges, no_edges, no_edges, tickets.misplaced(self.edge_times)), values
         doubt = self._at_edges(gaps.value_variance + signal.away**2)
         in_outage = self.is_outage[self.before] * self.fraction * (1 - self.fraction)
         if in_outage.any():
@@ -286,18 +313,23 @@ class _Chunk:
         edges = self._at_edges(_at_stamps(variable, values)), self._at_edges(raw), self._at_edges(signal.variance)
         return sums, Edges(*edges, step, doubt, unread), values
 
-    def _counted_back(self, rates: Floats) -> tuple[Floats, Floats, Floats]:
+    def _counted_back(self, index: int, rates: Floats) -> tuple[Floats, Floats, Floats]:
         """A counter's rate is its mean since the read before. Also gives each interval's span between reads, and the
         variance of the total at each edge: that of a Brownian bridge, as wide as the rate's moves from span to span.
         """
         rows = np.flatnonzero(~np.isnan(rates))
         following = np.searchsorted(rows, np.arange(len(rates)))
         stamps = np.r_[self.times[0], self.times[rows], self.times[-1]]
+        if self.provenance.samplings[index] == "total":
+            begin = self.provenance.first_reads.get(index, stamps[0])
+        else:  # the first composite is no longer than the others
+            begin = stamps[1] - np.diff(stamps[1:-1]).max() if len(rows) > 1 else stamps[0]
         span = np.searchsorted(stamps[1:-1], self.edge_times)
         since, until = self.edge_times - stamps[span], stamps[span + 1] - self.edge_times
         is_between_reads = np.diff(np.r_[0, rows, len(rates)])[span] > 1
         unread = is_between_reads * since * until * trace.mean_square_change(rates[rows], np.ones(1, int))
-        return np.r_[rates[rows], np.nan][following], np.diff(stamps)[following[1:]], unread
+        filled = np.where((self.times > begin) | ~np.isnan(rates), np.r_[rates[rows], np.nan][following], np.nan)
+        return filled, np.diff(stamps)[following[1:]], unread
 
 
 def _at_stamps(variable: Variable, values: Floats) -> Floats:

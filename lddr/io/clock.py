@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date, timedelta, timezone
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +14,8 @@ from lddr.arrays import Floats
 from lddr.errors import DataError
 from lddr.io.times import KINDS, kind_of, parse_stamp
 from lddr.model.plant import SECONDS
+
+_USUAL_ROWS = 6  # their median interval is the usual one, even with a gap or two among them
 
 
 @dataclass(slots=True)
@@ -67,6 +69,32 @@ class Clock:
         self.latest = float(times[-1])
         return times
 
+    def times_of(self, labels: pd.Index, source: str) -> Floats:
+        """Of labels from elsewhere, in any order; NaN for a blank. Stamps with no zone are in that of the rows."""
+        times, labels, is_known = np.full(len(labels), np.nan), labels.dropna(), ~labels.isna()
+        try:
+            if not isinstance(labels, pd.DatetimeIndex):
+                times[is_known] = [self._time_of(label) for label in labels]
+            elif len(labels):
+                self._time_of(labels[0])
+                if self.kind == "zoned" and labels.tz is None:
+                    labels = labels.tz_localize(self._zone, np.ones(len(labels), dtype=bool), "shift_forward")
+                times[is_known] = (labels.as_unit("ns").asi8 - self.origin) / self._nanoseconds
+        except DataError as error:
+            raise DataError(f"{source}: {error}") from None
+        return times
+
+    def opening(self, times: Floats) -> float:
+        """When the interval of the first of two or more rows began. It is like the next ones, or a calendar month."""
+        step = float(np.median(np.diff(times[:_USUAL_ROWS])))
+        if self.kind in ("naive", "zoned") and (days := step * SECONDS[self.time_unit] / SECONDS["d"]) > 27:
+            first, second = (self.label(time) for time in times[:2])
+            months = round(days / 30.44)
+            for offset in (pd.offsets.MonthEnd(months), pd.DateOffset(months=months)):
+                if first + offset == second and offset.is_on_offset(first):
+                    return self.time(first - offset)
+        return float(times[0]) - step
+
     def label(self, time: float) -> Any:
         if self.kind == "number":
             return int(time) if self.whole_numbers else float(time)
@@ -77,7 +105,18 @@ class Clock:
             return pd.Timedelta(nanoseconds)
         if self.kind == "naive":
             return pd.Timestamp(nanoseconds)
-        return pd.Timestamp(nanoseconds, tz="UTC").tz_convert(self.zone)
+        return pd.Timestamp(nanoseconds, tz="UTC").tz_convert(self._zone)
+
+    @property
+    def _zone(self) -> Any:
+        return timezone(timedelta(seconds=self.zone)) if isinstance(self.zone, int) else self.zone
+
+    def _time_of(self, label: Any) -> float:
+        if isinstance(label, Real) and self.kind == "number":
+            return float(label)
+        if self.kind == "zoned" and not isinstance(label, Real) and kind_of(label := _as_stamp(label)) == "naive":
+            label = label.tz_localize(self._zone, ambiguous=True, nonexistent="shift_forward")
+        return self.time(label)
 
     @property
     def _nanoseconds(self) -> float:

@@ -16,6 +16,8 @@ from lddr.io.reading.rows import held, matching_tags, resampled, resampling_step
 from lddr.io.reading.source import Context
 from lddr.io.reading.survey import Survey
 
+MOSTLY_BLANK = "of the table is blank"
+
 
 def read_table(path: TableSource, **options: Any) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file, wide or long: one column of floats a tag, indexed by time.
@@ -72,7 +74,7 @@ class TableReader:
             raise self.context.error("it has no row of readings. Check the export.")
         if filled < 0.55 * cells and not options.resample and not options.on_change:
             self.context.note(
-                f"{1 - filled / cells:.0%} of the table is blank. For tags logged at different moments, "
+                f"{1 - filled / cells:.0%} {MOSTLY_BLANK}. For tags logged at different moments, "
                 "--resample STEP gathers them into rows; for tags logged only on change, give --on-change."
             )
 

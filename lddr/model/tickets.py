@@ -33,9 +33,7 @@ class Book:
     """The tickets of one entry. Times are in the model's unit, on the clock of the rows that they go with."""
 
     start: Floats
-    end: (
-        Floats  # not before `start`. Where the two are equal, the amount falls in the interval that ends at or after it
-    )
+    end: Floats  # not before `start`; equal to it for a ticket with one time, at which it was booked
     amount: Floats
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)  # floats, or text; `by` is among them
     opening: float = np.nan  # when the first row's interval begins. Without it, that row has no flow
@@ -53,19 +51,29 @@ class Book:
         return np.broadcast_to(met, self.amount.shape)
 
     def selected(self, selection: Selection, parameters: Mapping[str, float]) -> Floats:
-        """Each ticket's amount times its weight, or 0 if it does not meet the condition. NaN if its weight is blank."""
-        weight: Any = 1.0
-        if selection.weight is not None:
-            values = self._values([selection.weight], parameters)
-            for name, column in values.items():
-                if column.dtype.kind != "f":
-                    raise DataError(
-                        f"{self.source}: {selection.text} weighs by {name!r}, which holds text. Give numbers."
-                    )
-            with np.errstate(all="ignore"):
-                weight = evaluate(selection.weight, values, {}, ARRAY_FUNCTIONS)
-        amounts = np.where(self.meets(selection.condition, parameters), self.amount * weight, 0.0)
-        return np.where(np.isinf(amounts), np.nan, amounts)
+        """Each ticket's amount times its weight, or 0 if it does not meet the condition."""
+        return self.amount * self.weights(selection, parameters)[0]
+
+    def weights(self, selection: Selection, parameters: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """Each ticket's weight and its variance. A blank one is like the others; NaN if all are blank."""
+        weights, is_own = self._stated_weights(selection, parameters), self.meets(selection.condition, parameters)
+        stated = weights[is_own & np.isfinite(weights)]
+        mean, variance = (stated.mean(), stated.var() or stated.mean() ** 2) if len(stated) else (np.nan, 0.0)
+        is_blank = self.lacks_weight(selection, parameters)
+        return np.where(is_blank, mean, np.where(is_own, weights, 0.0)), is_blank * variance
+
+    def lacks_weight(self, selection: Selection, parameters: Mapping[str, float]) -> Bools:
+        return self.meets(selection.condition, parameters) & ~np.isfinite(self._stated_weights(selection, parameters))
+
+    def _stated_weights(self, selection: Selection, parameters: Mapping[str, float]) -> Floats:
+        if selection.weight is None:
+            return np.ones(len(self.amount))
+        values = self._values([selection.weight], parameters)
+        for name, column in values.items():
+            if column.dtype.kind != "f":
+                raise DataError(f"{self.source}: {selection.text} weighs by {name!r}, which holds text. Give numbers.")
+        with np.errstate(all="ignore"):
+            return evaluate(selection.weight, values, {}, ARRAY_FUNCTIONS) + np.zeros(len(self.amount))
 
     def _values(self, trees: list[Expression], parameters: Mapping[str, float]) -> dict[str, Any]:
         """A name is a column, or failing that a parameter."""

@@ -1,15 +1,16 @@
 """A table of readings as arrays, with or without a model."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from lddr.api.columns import Data, as_table, indexed_by_time, readings_of
+from lddr.api.conversion import Conversion
 from lddr.arrays import Floats
 from lddr.errors import DataError, listing
 from lddr.io.clock import Clock
-from lddr.methods.counters import Counters
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model, Variable
 from lddr.signals.delay_line import with_delayed
@@ -20,7 +21,7 @@ class Record:
     model: Model  # with no model given: a variable for each column of numbers, and no balances
     index: pd.Index
     times: Floats  # in the model's time unit
-    readings: Floats  # (rows, variables), NaN where missing, with counters as rates
+    readings: Floats  # (rows, variables), NaN where missing, with counters, amounts and tickets as rates
     source: str
 
     def expanded(self) -> "Record":
@@ -41,8 +42,12 @@ def as_record(data: Data, model: ModelSource | None, least_rows: int, purpose: s
     data = indexed_by_time(data, plant)
     if model is None:
         plant = _bare_model(data, source)
-    times = Clock(plant.time_unit).advance_through(data.index)
-    return Record(plant, data.index, times, Counters(plant).to_rates(times, readings_of(plant, data)), source)
+    clock = Clock(plant.time_unit)
+    times = clock.advance_through(data.index)
+    opening = clock.opening(times) if len(times) > 1 else math.nan
+    return Record(
+        plant, data.index, times, Conversion(plant).to_rates(times, readings_of(plant, data), opening), source
+    )
 
 
 def _bare_model(data: pd.DataFrame, source: str) -> Model:

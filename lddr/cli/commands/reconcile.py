@@ -18,13 +18,13 @@ from lddr.cli.options import (
     SettingsOption,
     method_options,
 )
-from lddr.cli.table_options import DataArgument, Reading, takes_table_options
+from lddr.cli.table_options import Reading, SeveralDataArgument, TicketsOption, takes_table_options
 
 
 @takes_table_options
 def run(
     model: ModelArgument,
-    data: DataArgument,
+    data: SeveralDataArgument,
     reading: Reading,
     output: Annotated[
         str | None,
@@ -45,16 +45,19 @@ def run(
     totals: Annotated[str | None, typer.Option(metavar="FILE", help="The totals and losses, a row a period.")] = None,
     period: PeriodOption = None,
     period_start: PeriodStartOption = None,
+    tickets: TicketsOption = None,
 ) -> None:
     """Reconcile a file of readings, name biased meters and leaks, and total the flows."""
     from lddr.api.files import FileJob, reconcile_file
+    from lddr.api.inputs import Further
     from lddr.api.result import Result
     from lddr.cli.summary import balance_sheet, summary
     from lddr.tools.adjustments import Adjustments
 
     options = method_options(settings, false_alarm_rate)
-    job = FileJob(model, data, output, events, tests, report, method, smooth, out_of_service or (), options, reading)
+    job = FileJob(model, data[0], output, events, tests, report, method, smooth, out_of_service or (), options, reading)
     job = replace(job, totals=totals, period=period, period_start=period_start)
+    job = replace(job, more_data=list(map(Further, data[1:])), tickets=list(map(Further, tickets or ())))
     adjustments = Adjustments()
     with progress("Reconciling", 1.0) as advance:
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from lddr.api.files import FileJob
+from lddr.api.inputs import Further
 from lddr.errors import ModelError, OptionError
 from lddr.io.database import Database, database_file, is_database
 from lddr.io.options import table_options
@@ -36,9 +37,30 @@ class Settings(StrictTable):
     period_start: str = ""
 
 
+class FileEntry(StrictTable):
+    path: Annotated[str, Field(min_length=1)]
+    reading: dict[str, Any] = Field(default_factory=dict)
+
+
 class JobEntry(Settings):
     data: Annotated[str, Field(min_length=1)]
     name: str = ""
+    more_data: list[FileEntry] = Field(default_factory=list)
+    tickets: list[FileEntry] = Field(default_factory=list)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_files_as_tables(cls, given: Any) -> Any:
+        """`data` may be a list, whose first file gives the rows. Any other file is a path, or a table with one."""
+        if not isinstance(given, dict):
+            return given
+        given = dict(given)
+        if isinstance(given.get("data"), list) and given["data"]:
+            given["data"], *given["more_data"] = given["data"]
+        for key in given.keys() & {"more_data", "tickets"}:
+            files = given[key] if isinstance(given[key], list) else [given[key]]
+            given[key] = [{"path": each} if isinstance(each, str) else each for each in files]
+        return given
 
 
 class ManifestFile(StrictTable):
@@ -75,6 +97,8 @@ def load_manifest(path: str | os.PathLike[str], output: str | None = None) -> Ma
             raise OptionError(f'{place}.model: is missing. Add model = "plant.toml", here or under [defaults].')
         try:
             query = table_options(entry.reading).query
+            for further in (*entry.more_data, *entry.tickets):
+                table_options(further.reading)
         except OptionError as error:
             raise OptionError(f"{place}.reading: {error}") from None
         for name, data in _table(entry, query, home) if is_database(entry.data) else _files(entry, home, folder):
@@ -104,10 +128,15 @@ def _with_defaults(entry: JobEntry, defaults: Settings) -> JobEntry:
 
 
 def _table(entry: JobEntry, query: str | None, home: Path) -> list[tuple[str, str]]:
-    """A database's job and its name. An SQLite file's path starts from the manifest's folder, as others do."""
-    table, file = Database(entry.data, query).table, database_file(entry.data)
-    url = entry.data.replace(f":///{file}", f":///{home / file}", 1) if file else entry.data
-    return [(_folder_name(entry.name or table or "query"), url)]
+    """A database's job and its name."""
+    return [(_folder_name(entry.name or Database(entry.data, query).table or "query"), _placed(entry.data, home))]
+
+
+def _placed(source: str, home: Path) -> str:
+    """An SQLite file's path starts from the manifest's folder, as others do."""
+    if not is_database(source):
+        return str(home / source)
+    return source.replace(f":///{file}", f":///{home / file}", 1) if (file := database_file(source)) else source
 
 
 def _files(entry: JobEntry, home: Path, output: Path) -> Iterator[tuple[str, Path]]:
@@ -152,4 +181,6 @@ def _job(entry: JobEntry, data: Path | str, home: Path, folder: Path) -> FileJob
         totals=str(folder / "totals.csv") if entry.totals or entry.period else None,
         period=entry.period or None,
         period_start=entry.period_start or None,
+        more_data=[Further(_placed(each.path, home), each.reading) for each in entry.more_data],
+        tickets=[Further(_placed(each.path, home), each.reading) for each in entry.tickets],
     )

@@ -37,12 +37,16 @@ def fingerprint(task: Task) -> str:
     settings |= {key: Path(getattr(job, key) or "").name for key in ("output", "events", "tests", "report", "totals")}
     for key in ("totals", "period", "period_start") if not job.totals else ():  # so that older records still match
         del settings[key]
+    for key in ("more_data", "tickets"):
+        del settings[key]
+        if files := getattr(job, key):
+            settings[key] = [(_digest(each.path), each.reading) for each in files]
     return hashlib.sha256(json.dumps([__version__, settings], sort_keys=True, default=str).encode()).hexdigest()
 
 
 def finished(task: Task, fingerprint: str) -> Record | None:
     """The record of an earlier run, if it did this very task and its outputs are still there."""
-    if is_database(task.job.data):  # nothing tells whether its rows have changed
+    if any(map(is_database, task.job.inputs)):  # nothing tells whether its rows have changed
         return None
     try:
         stored = json.loads((task.folder / _FILE).read_text(encoding="utf-8"))

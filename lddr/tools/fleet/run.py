@@ -25,7 +25,7 @@ def run_fleet(
 ) -> dict[str, Record]:
     """Every task's record by name, in the manifest's order. `faults.csv` and `jobs.csv` list them too."""
     tasks, faults_path, jobs_path = manifest.tasks, manifest.output / "faults.csv", manifest.output / "jobs.csv"
-    inputs = {str(manifest.path), *(path for task in tasks for path in (task.job.model, task.job.data))}
+    inputs = {str(manifest.path), *(path for task in tasks for path in task.job.inputs)}
     check_outputs([faults_path, jobs_path, *(path for task in tasks for path in task.job.outputs)], inputs)
     manifest.output.mkdir(parents=True, exist_ok=True)
 

@@ -1,13 +1,15 @@
 """Look a record over before trusting it. Screening reports, and repairs nothing."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from lddr.api.columns import Data
-from lddr.model.loading import ModelSource
+from lddr.api.inputs import Tables, inputs
+from lddr.errors import OptionError
+from lddr.model.loading import ModelSource, load_model
 from lddr.tools.record import Record, as_record
 from lddr.tools.screen import quality
 from lddr.tools.screen.balances import imbalances, violations
@@ -17,13 +19,22 @@ from lddr.tools.screen.movement import LEAST_READINGS, Movement, movements
 from lddr.tools.screen.result import Screening
 from lddr.tools.screen.sensor import Sensor
 
+SEVERAL_NEED_MODEL = (
+    "Several tables, or tickets, need a model that says how they go together. Give one, or screen each alone."
+)
 
-def screen(data: Data, model: ModelSource | None = None) -> Screening:
+
+def screen(data: Tables, model: ModelSource | None = None, *, tickets: Tables | None = None) -> Screening:
     """Summarise each column of numbers, and find gaps, frozen and rounded sensors, spikes, jumps, shifts and trends.
 
-    With a `model`, only its sensors are screened, and also against its limits, sigmas and balances.
+    With a `model`, only its sensors are screened, and also against its limits, sigmas and balances. It also lets
+    `data` be several tables, and `tickets` be given, as for `reconcile`.
     """
-    record = as_record(data, model, 3, "screening")
+    if model is not None:
+        model, data, _ = inputs(load_model(model), data, tickets).warned()
+    elif tickets is not None or isinstance(data, list | tuple):
+        raise OptionError(SEVERAL_NEED_MODEL)
+    record = as_record(cast(Data, data), model, 3, "screening")
     sensors = [Sensor(record, column) for column in np.flatnonzero(record.model.measured).tolist()]
     moving = {sensor: Movement(sensor) for sensor in sensors if _has_movement(sensor)}
     expanded = record.expanded()
