@@ -5,6 +5,9 @@ With r(x, ẋ, p) a balance's leak, taken at the point x̄ with the rates v̄ an
     flow = ∂r/∂x,    storage = −∂r/∂ẋ,    constant = r − flow · x̄ + storage · v̄ − ∂r/∂p · (p̄ − stated p).
 
 A balance without `d()` is taken at the end of the interval, and one with `d()` at the interval's mean.
+
+A switch is a number that is given for each row, and has no slope. If it has moved by Δ since the last row, it may
+have done so at any moment. Its mean then has the variance Δ² / 12, which reaches a balance through (∂r/∂switch)².
 """
 
 import math
@@ -34,11 +37,11 @@ class Group(NamedTuple):
     balances: Ints
     residuals: Floats
     jacobian: Floats
-    places: Ints  # of the Jacobian's entries, among the slopes
+    places: Ints  # of the Jacobian's entries, among the slopes; −1 for those by a switch
 
 
 class Linearisation(NamedTuple):
-    """Write `point`, `last` and `errors`, and `linearise`."""
+    """Write `point`, `last`, `errors` and `positions`, and `linearise`."""
 
     groups: tuple[Group, Group]  # without d(), and with
     point: Floats  # (variables,) at the end of the interval...
@@ -53,6 +56,10 @@ class Linearisation(NamedTuple):
     by_parameter: Ints  # (any, 2) a balance and a parameter
     residuals: Floats  # (balances,)
     constants: Floats
+    switches: Ints  # among the variables
+    positions: Floats  # (2, variables) of those, at the start of the interval and at its end
+    stated_doubts: Floats  # (variables,) `Variable.doubt`
+    doubts: Floats  # (balances,) the variance that the switches leave
 
 
 def lay_out_linearisation(model: Model, direction: float = 1.0) -> Linearisation:
@@ -65,9 +72,11 @@ def lay_out_linearisation(model: Model, direction: float = 1.0) -> Linearisation
     balances = np.concatenate([own[each.tape.entries[:, 0]] for own, each in zip(numbers, evaluators, strict=True)])
     columns, rates = np.concatenate([each.columns for each in evaluators]), count + len(parameters)
     is_parameter, is_rate = (columns >= count) & (columns < rates), columns >= rates
-    keys, found = np.unique((balances * count + columns - rates * is_rate)[~is_parameter], return_inverse=True)
-    places = 2 * len(keys) + np.cumsum(is_parameter) - 1
-    places[~is_parameter] = found + len(keys) * is_rate[~is_parameter]
+    switches = np.array([model.place[name] for name in model.switches], dtype=np.int64)
+    is_free = ~is_parameter & ~np.isin(columns, switches)
+    keys, found = np.unique((balances * count + columns - rates * is_rate)[is_free], return_inverse=True)
+    places = np.where(is_parameter, 2 * len(keys) + np.cumsum(is_parameter) - 1, -1)
+    places[is_free] = found + len(keys) * is_rate[is_free]
     first, second = (
         Group(evaluator, own, np.zeros(len(own)), np.zeros(len(at)), at)
         for evaluator, own, at in zip(evaluators, numbers, np.split(places, [len(evaluators[0].columns)]), strict=True)
@@ -86,6 +95,10 @@ def lay_out_linearisation(model: Model, direction: float = 1.0) -> Linearisation
         by_parameter=np.ascontiguousarray(np.c_[balances, columns - count][is_parameter]),
         residuals=np.zeros(len(model.balances)),
         constants=np.zeros(len(model.balances)),
+        switches=switches,
+        positions=np.tile(generic_values(model), (2, 1)),
+        stated_doubts=model.column("doubt"),
+        doubts=np.zeros(len(model.balances)),
     )
 
 
@@ -100,7 +113,8 @@ def varying_slopes(linearisation: Linearisation) -> Bools:
     varies = np.zeros(len(linearisation.slopes), dtype=bool)
     for group in linearisation.groups:
         tape, arguments = group.evaluator.tape, 3 * len(linearisation.point) + len(linearisation.stated)
-        varies[group.places] = (tape.entries[:, 2] < arguments) | np.isin(tape.entries[:, 2], tape.steps[:, 1])
+        cells = tape.entries[group.places >= 0, 2]
+        varies[group.places[group.places >= 0]] = (cells < arguments) | np.isin(cells, tape.steps[:, 1])
     return varies
 
 
@@ -111,14 +125,14 @@ def generic_form(linearisation: Linearisation, sigma: Floats) -> LinearForm:
     """
     random, (algebraic, dynamic) = np.random.default_rng(0), linearisation.groups
     count, entries, slopes = len(linearisation.point), len(linearisation.variables), linearisation.slopes
-    _settle(algebraic, slice(0, count))
+    _settle(algebraic, np.setdiff1d(np.arange(count), linearisation.switches), are_rates=False)
     dynamic.evaluator.values[:] = algebraic.evaluator.values
     dynamic.evaluator.rates[:] = _GENERIC_RATE * random.uniform(1, 2, count) * algebraic.evaluator.values
-    _settle(dynamic, slice(count + len(linearisation.stated), 2 * count + len(linearisation.stated)))
+    _settle(dynamic, count + len(linearisation.stated) + np.arange(count), are_rates=True)
     for group in linearisation.groups:
         is_rate = (entries <= group.places) & (group.places < 2 * entries)
         signs = np.where(group.places < entries, 1.0, np.where(is_rate, -linearisation.direction[0], -1.0))
-        slopes[group.places] = signs * group.jacobian
+        slopes[group.places[group.places >= 0]] = (signs * group.jacobian)[group.places >= 0]
     # A term such as exp(-E / T) or max(x, 0) may be zero here, but it is still there.
     is_lost = varying_slopes(linearisation) & ~(np.isfinite(slopes) & (abs(slopes) > 1e-100))
     slopes[is_lost] = random.uniform(1, 2, is_lost.sum())
@@ -137,7 +151,7 @@ def present_form(linearisation: Linearisation, sigma: Floats) -> LinearForm:
     return LinearForm(matrix(entries), matrix(0), linearisation.constants.copy(), sigma)
 
 
-def _settle(group: Group, moved: slice) -> None:
+def _settle(group: Group, moved: Ints, are_rates: bool) -> None:
     """Close a group's balances by the least relative change in some arguments, or else leave those as they were."""
     evaluator, cells = group.evaluator, group.evaluator.tape.cells
     start, shape = cells[moved].copy(), (len(group.balances), len(cells))
@@ -146,7 +160,7 @@ def _settle(group: Group, moved: slice) -> None:
         evaluate(evaluator, group.residuals, group.jacobian)
         if not np.isfinite(group.jacobian.sum() + group.residuals.sum()):
             break
-        are_rates, size = moved.start > 0, np.maximum(abs(cells[moved]), size * (moved.start > 0))
+        size = np.maximum(abs(cells[moved]), size * are_rates)
         slopes = csr_array((group.jacobian, evaluator.columns, evaluator.starts), shape)[:, moved] @ diags_array(size)
         norms = np.sqrt((slopes**2).sum(axis=1)) + 1e-300
         slopes = diags_array(1 / norms) @ slopes
@@ -171,6 +185,16 @@ def linearise_all(linearisation: Linearisation) -> None:
 
 
 @inner_kernel
+def _variance_of_switch(linearisation: Linearisation, variable: int, is_dynamic: bool) -> float:
+    """A held one moves at a stamp. At the stamp itself, only a mean that is no whole number leaves any doubt."""
+    if not math.isnan(linearisation.stated_doubts[variable]):
+        return linearisation.stated_doubts[variable] ** 2
+    late_share, now = linearisation.late_share[variable], linearisation.positions[1, variable]
+    is_open = late_share > 0 if is_dynamic else late_share == 1 and now % 1 > 0
+    return is_open * (now - linearisation.positions[0, variable]) ** 2 / 12
+
+
+@inner_kernel
 def linearise(linearisation: Linearisation, per_time: float, groups: int | np.integer) -> None:
     """Fill in the slopes, residuals and constants of the first so many groups. `per_time` is 1 / Δt.
 
@@ -178,7 +202,7 @@ def linearise(linearisation: Linearisation, per_time: float, groups: int | np.in
     """
     point, last, slopes = linearisation.point, linearisation.last, linearisation.slopes
     entries, late_share, stated = len(linearisation.variables), linearisation.late_share, linearisation.stated
-    direction = linearisation.direction[0]
+    direction, positions = linearisation.direction[0], linearisation.positions
     for number in range(groups):
         evaluator, balances, residuals, jacobian, places = linearisation.groups[number]
         if not len(balances):
@@ -187,12 +211,17 @@ def linearise(linearisation: Linearisation, per_time: float, groups: int | np.in
         for i in range(count):
             move = (point[i] - last[i]) * number
             evaluator.values[i], evaluator.rates[i] = point[i] - (1 - late_share[i]) * move, move * per_time * direction
+        for i in linearisation.switches:
+            evaluator.values[i] = positions[1, i] - (1 - late_share[i]) * (positions[1, i] - positions[0, i]) * number
         for i in range(len(stated)):
             evaluator.parameters[i] = stated[i] + linearisation.errors[i]
         evaluate(evaluator, residuals, jacobian)
         for row in range(len(balances)):
-            constant = residuals[row]
+            constant, doubt = residuals[row], 0.0
             for k in range(evaluator.starts[row], evaluator.starts[row + 1]):
+                if places[k] < 0:
+                    doubt += jacobian[k] ** 2 * _variance_of_switch(linearisation, columns[k], number > 0)
+                    continue
                 slopes[places[k]] = jacobian[k] if places[k] < entries else -direction * jacobian[k]
                 constant -= jacobian[k] * cells[columns[k]]
                 if places[k] >= 2 * entries:
@@ -201,5 +230,7 @@ def linearise(linearisation: Linearisation, per_time: float, groups: int | np.in
             if not math.isfinite(constant):
                 constant, residuals[row] = 0.0, math.nan
                 for k in range(evaluator.starts[row], evaluator.starts[row + 1]):
-                    slopes[places[k]] = 0.0
+                    if places[k] >= 0:
+                        slopes[places[k]] = 0.0
+            linearisation.doubts[balances[row]] = doubt if doubt < math.inf else 0.0
             linearisation.residuals[balances[row]], linearisation.constants[balances[row]] = residuals[row], constant

@@ -9,19 +9,22 @@ import numpy as np
 from lddr.arrays import Floats, State
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.standing_errors import StandingErrors
-from lddr.methods.engine import Engine, Output, Wrapper, prefixed, unprefixed
+from lddr.methods.engine import Engine, Output, Wrapper, copy_state, prefixed, unprefixed
 from lddr.methods.handover import Handover, Learnt
 from lddr.model.plant import Model
 from lddr.signals.delay_line import Expansion
+from lddr.signals.saturation import Saturation
+from lddr.signals.ticket_spread import flows_of_tickets, given_columns, ticket_spreads
 
 
 class Expanded(Wrapper):
     """`engine` works on `model.expanded`. A stand-in's fault is told under its sensor.
 
     A model finding keeps the stand-in's name, such as "delay(up, travel)", since that is the term to correct.
+    The engine may work on `with_tickets_given(model)` instead.
     """
 
-    def __init__(self, model: Model, engine: Engine) -> None:
+    def __init__(self, model: Model, engine: Engine, line: Expansion | None = None) -> None:
         super().__init__(model, engine)
         added = engine.model.variables[len(model.names) :]
         self.sensor_of = {variable.name: variable.delayed_from for variable in added if variable.delayed_from}
@@ -29,7 +32,8 @@ class Expanded(Wrapper):
         # By column of the expanded model, the variable whose sensor it shares. A route has none.
         self.sensors = np.array([model.place.get(v.delayed_from or v.name, -1) for v in engine.model.variables])
         self.delay_of = {delay.text: time for delay, time in model.delays.items()}
-        self.line = Expansion(model)
+        self.line, self.saturation = line or Expansion(model), Saturation(model)
+        self.given = flows_of_tickets(model) if len(engine.model.names) > len(model.expanded.names) else []
         self._choose_tests()
 
     def process(self, times: Floats, readings: Floats) -> Output:
@@ -39,9 +43,11 @@ class Expanded(Wrapper):
         return self._run(self.engine.smooth, times, readings)
 
     def get_state(self) -> State:
-        return prefixed("engine", self.engine.get_state()) | prefixed("line", self.line.get_state())
+        parts = prefixed("engine", self.engine.get_state()) | prefixed("line", self.line.get_state())
+        return parts | self.saturation.get_state()
 
     def set_state(self, state: State) -> None:
+        copy_state(state, self.saturation.get_state())
         self.line.set_state(unprefixed("line", state))
         self.engine.set_state(unprefixed("engine", state))
         self._choose_tests()
@@ -67,7 +73,7 @@ class Expanded(Wrapper):
         self.engine.restart(
             replace(
                 handover,
-                readings=self.line.process(handover.times, handover.readings),
+                readings=self._rows(handover.times, handover.readings)[0],
                 estimates=self._by_column(handover.estimates),
                 std=self._by_column(handover.std),
                 faults=faults,
@@ -98,17 +104,34 @@ class Expanded(Wrapper):
         self.line.delays.history[:, 1:][:, np.equal(self.line.delays.columns, variable)] = np.nan
 
     def notes(self) -> list[str]:
-        return self.line.compensation.notes() + self.engine.notes()
+        return self.line.compensation.notes() + self.saturation.notes() + self.engine.notes()
 
     def _by_column(self, values: Floats) -> Floats:
         """From an array by the model's own variables."""
         return np.insert(values, len(values), np.nan, axis=0)[self.sensors]
 
+    def _rows(self, times: Floats, readings: Floats) -> tuple[Floats, dict[str, Floats]]:
+        """As the engine takes them; and the spread of each flow of tickets that it is given."""
+        before, rows = float(self.line.time[0]), self.line.process(times, readings)
+        if not self.given:
+            return rows, {}
+        spreads, place = ticket_spreads(self.model, times, before), self.model.expanded.place
+        columns = (column for name in self.given for column in given_columns(rows[:, place[name]], spreads[name]))
+        return np.column_stack([rows, *columns]), spreads
+
     def _run(self, run: Callable[[Floats, Floats], Output], times: Floats, readings: Floats) -> Output:
-        output, count = run(times, self.line.process(times, readings)), len(self.model.names)
+        rows, spreads = self._rows(times, readings)
+        output, count = run(times, rows), len(self.model.names)
         if self.engine.test_columns is not self._all_tests:  # some methods set themselves up on their first row
             self._choose_tests()
         estimates, std = (np.ascontiguousarray(part[:, :count]) for part in (output.estimates, output.std))
+        for name in spreads.keys() & self.model.place.keys():
+            std[:, self.model.place[name]] += spreads[name]
+        if self.saturation.points:
+            values = np.where(np.isnan(rows[:, :count]), estimates, rows[:, :count])
+            self.saturation.look(
+                values, np.fmax(np.fmax(std, abs(values - estimates)), self.model.declared_sigmas(values))
+            )
         return Output(estimates, std, output.tests[:, self._tests], [self._at_sensor(f) for f in output.faults])
 
     def _choose_tests(self) -> None:

@@ -8,11 +8,14 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from lddr.errors import OptionError, nearest
+from lddr.methods.compensated import Compensated
 from lddr.methods.engine import Engine
 from lddr.methods.expanded import Expanded
 from lddr.methods.straightened import Straightened
 from lddr.model.plant import Model
 from lddr.model.straightening import straighten
+from lddr.signals.delay_line import Expansion
+from lddr.signals.ticket_spread import with_tickets_given
 
 
 class Method(NamedTuple):
@@ -55,8 +58,10 @@ def _suits_mixture(model: Model) -> bool:
 
     A straightened level has one sigma, that of its tank's widest part, which costs accuracy where it is narrow.
     """
-    if model.is_linear or model.expanded.has_conditions or model.states_accuracy or len(model.variables) > _ONE_UNIT:
+    if model.is_linear or model.has_conditions or model.states_accuracy or len(model.variables) > _ONE_UNIT:
         return False
+    if model.routes or any(not model.variables[model.place[name]].unit for name in model.switches):
+        return False  # it would take a switch for an input that moves smoothly
     if straight := straighten(model.expanded):
         return straight.unevenness > _NEARLY_UPRIGHT
     return bool(model.states)
@@ -92,20 +97,26 @@ def _engine_class(name: str) -> Any:
 
 
 def make_engine(name: str, model: Model, options: Mapping[str, Any]) -> Engine:
-    method, engine = METHODS[name], _engine_class(name)
-    if model.routes and "when" not in engine.honours:
+    honours = _engine_class(name).honours
+    if model.routes and "when" not in honours:
         raise OptionError(
             f"{model.source}: the method {name!r} cannot honour {model.routes[0].text}. Use adaptive or snapshot."
         )
-    if model.expanded is not model:
-        return Expanded(model, make_engine(name, model.expanded, options))
-    if model.has_conditions and "when" not in engine.honours:
+    if model.has_conditions and "when" not in honours:
         balance = next(balance.name for balance in model.balances if balance.when)
         raise OptionError(
             f"{model.source}: balances.{balance}: the method {name!r} cannot honour `when`. "
             "Use adaptive or snapshot, or remove the balance."
         )
-    make = _maker(name, options)
+    if model.expanded is model and not (model.steam_calls or model.books):
+        return _plain_engine(name, options, model)
+    plain = with_tickets_given(model) if name == "adaptive" and model.books else model.expanded
+    make, line = partial(_plain_engine, name, options), Expansion(model)
+    return Expanded(model, Compensated(plain, make, line.compensation) if model.compensations else make(plain), line)
+
+
+def _plain_engine(name: str, options: Mapping[str, Any], model: Model) -> Engine:
+    method, make = METHODS[name], _maker(name, options)
     if (method.needs_linear_model or name == "adaptive") and (straight := straighten(model)):
         return Straightened(model, make(straight.model), straight.scales)
     if method.needs_linear_model and not model.is_linear:

@@ -18,6 +18,7 @@ COMPARISONS = {
     "==": np.equal,
     "!=": np.not_equal,
 }
+_OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "=": "!=", "==": "!=", "!=": "=="}
 
 
 def is_met(condition: Condition, values: Mapping[str, Any]) -> Any:
@@ -48,6 +49,12 @@ def comparisons(condition: Condition) -> Iterator[Comparison]:
             yield from comparisons(part)
     else:
         yield condition
+
+
+def negated(condition: Condition) -> Condition:
+    if isinstance(condition, Junction):
+        return Junction("or" if condition.word == "and" else "and", tuple(map(negated, condition.parts)))
+    return replace(condition, operator=_OPPOSITES[condition.operator])
 
 
 def with_comparisons(condition: Condition, change: Callable[[Comparison], Comparison]) -> Condition:

@@ -34,8 +34,6 @@ FUNCTIONS |= {name: partial(steam_of_numbers, name) for name in SIGNATURES}
 ARGUMENT_COUNTS |= {name: len(units) for name, (units, _) in SIGNATURES.items()}
 ARRAY_FUNCTIONS |= {name: partial(steam_of_arrays, name) for name in SIGNATURES}
 
-_HALF_OPEN = 0.5  # a route with no readings to go by, so that neither on(x) nor 1 - on(x) drops out of a balance
-
 
 @dataclass(frozen=True, slots=True)
 class Number:
@@ -96,7 +94,7 @@ class Delay:
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    """`on(condition)`. It evaluates as a constant; `Model.expanded` gives it a value for each row."""
+    """`on(condition)`. It evaluates as open, to 1; `Model.expanded` gives it a value for each row."""
 
     condition: "Condition"
     text: str = field(compare=False)
@@ -168,7 +166,7 @@ def evaluate(
             case Name(name) | Delay(name) | Selection(name):
                 return values[name]
             case Route():
-                return _HALF_OPEN
+                return 1.0
             case Rate(name):
                 return rates[name]
             case Call(function, arguments):

@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from lddr.errors import ModelError, nearest
-from lddr.model.condition import COMPARISONS
+from lddr.model.condition import COMPARISONS, negated
 from lddr.model.expression import (
     ARGUMENT_COUNTS,
     Call,
@@ -172,6 +172,9 @@ class _Parser:
         added, subtracted = [self.product()], list[Expression]()
         while sign := self.accept("+", "-"):
             (added if sign == "+" else subtracted).append(self.product())
+        match added, subtracted:
+            case [Number(1.0)], [Route(condition, text)]:  # the other way is a route too, so that both can be open
+                return Route(negated(condition), f"1 - {text}")
         return Sum(tuple(added), tuple(subtracted)) if subtracted or len(added) > 1 else added[0]
 
     def product(self) -> Expression:

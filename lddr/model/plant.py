@@ -12,17 +12,17 @@ import numpy as np
 from lddr.arrays import Bools, Floats
 from lddr.errors import DataError, ModelError, nearest
 from lddr.model.affine import AFFINE_FUNCTIONS, Affine, as_affine
-from lddr.model.condition import is_met, sides
+from lddr.model.condition import comparisons, is_met, sides
 from lddr.model.expression import (
     ARRAY_FUNCTIONS,
     FUNCTIONS,
+    Call,
     Comparison,
     Condition,
     Delay,
     Expression,
     Junction,
     Name,
-    Number,
     Rate,
     Route,
     Selection,
@@ -35,6 +35,7 @@ from lddr.model.expression import (
     rewritten,
 )
 from lddr.model.linear import LinearForm, linear_form
+from lddr.model.steam import SIGNATURES
 from lddr.model.tickets import Book, Tickets
 
 Sampling = Literal["instant", "mean", "held", "total", "amount", "composite"]
@@ -60,6 +61,7 @@ class Variable:
     delayed_from: str = ""  # for the stand-in of `delay(x, T)` or of a part of tickets x: x, whose errors it shares
     compensation: Expression | None = None  # truth = reading × this
     tickets: str = ""  # the entry of `[tickets]` that measures it, in place of a column
+    doubt: float | None = None  # of a switch that lddr makes: its standard deviation, if its moves do not tell that
 
     @property
     def end_share(self) -> float:
@@ -137,6 +139,17 @@ class Model:
         return tuple(name for name in self.names if name in found)
 
     @cached_property
+    def switches(self) -> tuple[str, ...]:
+        """The exact variables that are never estimated: those that multiply others, and those in no balance.
+
+        An exact flow that is merely added is not among them, since the balances can give it where it is blank.
+        """
+        exact = [v.name for v in self.variables if v.measured and v.sigma == 0]
+        terms = [pair for residual in (self._affine if exact else ()) for pair in residual.terms.items()]
+        used, curved = {term.name for term, _ in terms}, {term.name for term, value in terms if math.isnan(value)}
+        return tuple(name for name in exact if (name in curved or name not in used) and name not in self.states)
+
+    @cached_property
     def is_linear(self) -> bool:
         return all(residual.is_linear for residual in self._affine)
 
@@ -158,6 +171,14 @@ class Model:
         return tuple(node for node in self._stand_ins if isinstance(node, Selection))
 
     @cached_property
+    def steam_calls(self) -> tuple[Call, ...]:
+        """In its balances, compensations and results."""
+        trees = [side for balance in self.balances for side in (balance.left, balance.right)]
+        trees += [*self.compensations.values(), *self.results.values()]
+        trees += needed(trees, self.definitions).values()
+        return tuple(n for tree in trees for n in nodes(tree) if isinstance(n, Call) and n.function in SIGNATURES)
+
+    @cached_property
     def compensations(self) -> dict[str, Expression]:
         """By meter."""
         return {v.name: v.compensation for v in self.variables if v.compensation is not None}
@@ -168,11 +189,11 @@ class Model:
 
         The `delays`, `routes` and `selections` follow its own variables in that order, each as a measured variable
         that is named as it is written. Meters have been compensated, and amounts and composites are means. A balance
-        holds only while its routes are known. `lddr.signals.delay_line` turns rows of readings into its rows.
+        holds only while its routes and switches are known. `lddr.signals.delay_line` makes its rows.
         """
         own = {variable.name: _plain(variable) for variable in self.variables}
         if not self._stand_ins and tuple(own.values()) == self.variables:
-            return self
+            return self._while_known(set(self.switches))
 
         def part_of(name: str, text: str) -> Variable:
             return replace(own[name], name=text, tag=text, delayed_from=name, tickets="")
@@ -183,14 +204,13 @@ class Model:
             *(part_of(selection.name, selection.text) for selection in self.selections),
         ]
         plain = self.with_stand_ins({node: Name(node.text) for node in self._stand_ins}, (*own.values(), *added))
-        routes = {route.text for route in self.routes}
-        return replace(plain, balances=tuple(plain._while_known(balance, routes) for balance in plain.balances))
+        return plain._while_known({*plain.switches, *(route.text for route in self.routes)})
 
     def with_stand_ins(self, stand_ins: Mapping[Any, Expression], variables: tuple[Variable, ...]) -> "Model":
-        """The model with other expressions for some delays, routes or selections, written in these `variables`."""
+        """The model with other expressions for some names or stand-ins, written in these `variables`."""
 
         def plain(tree: Expression) -> Expression:
-            return rewritten(tree, lambda node: stand_ins.get(node) if isinstance(node, StandIn) else None)
+            return rewritten(tree, lambda node: stand_ins.get(node) if isinstance(node, StandIn | Name) else None)
 
         balances = tuple(replace(b, left=plain(b.left), right=plain(b.right)) for b in self.balances)
         definitions = {name: plain(tree) for name, tree in self.definitions.items()}
@@ -365,11 +385,15 @@ class Model:
         kinds = {self.variables[self.place[name]].sampling for name in self.inputs_of(sides(route.condition))[0]}
         return kinds.pop() if kinds in ({"instant"}, {"held"}) else "mean"
 
-    def _while_known(self, balance: Balance, routes: set[str]) -> Balance:
-        """A blank meets no comparison, and any share of an interval meets this one."""
-        used = self.inputs_of((balance.left, balance.right))[0] if routes else []
-        parts: list[Condition] = [Comparison(Name(name), ">=", Number(0.0)) for name in used if name in routes]
-        return replace(balance, when=Junction("and", (*parts, *filter(None, [balance.when])))) if parts else balance
+    def _while_known(self, switches: set[str]) -> "Model":
+        """Each balance with the further condition that its `switches` equal themselves, which a blank does not."""
+        balances = list(self.balances)
+        for number, balance in enumerate(self.balances if switches else ()):
+            stated = list(comparisons(balance.when)) if balance.when else []
+            wanted = (Comparison(term, "==", term) for term in self.terms(number) if term.name in switches)
+            if added := [comparison for comparison in wanted if comparison not in stated]:
+                balances[number] = replace(balance, when=Junction("and", (*added, *filter(None, [balance.when]))))
+        return self if tuple(balances) == self.balances else replace(self, balances=tuple(balances), text="")
 
     @cached_property
     def _affine(self) -> list[Affine]:

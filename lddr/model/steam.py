@@ -6,7 +6,7 @@ energy, τ = T* / T and π = p / p*,
 
     h = R T* ∂γ/∂τ        ρ = p* / (R T ∂γ/∂π).
 
-Nothing here branches on a value, since a symbol has none. Each region is worked out, and weighted by 1 or 0.
+A symbol has no value to branch on. So each region is worked out, and weighted by 1 or 0.
 """
 
 import math
@@ -53,7 +53,7 @@ def steam_of_arrays(name: str, *arguments: Any) -> Any:
     arrays = np.broadcast_arrays(*(np.asarray(argument, dtype=float) for argument in arguments))
     flat = [array.ravel() for array in arrays]
     with np.errstate(all="ignore"):
-        values = _OF_ARRAYS[name](*(array.view(_Numbers) for array in flat)).view(np.ndarray)
+        values = _OF_ARRAYS[name](*flat)
     if len(flat) == 2:
         for at in np.flatnonzero(is_dense(*flat)).tolist():
             values[at] = _dense(name, float(flat[0][at]), float(flat[1][at]))
@@ -71,13 +71,6 @@ def is_dense(p: Any, t: Any) -> Any:
     return (t > 350) & (t < 600) & (p * _PASCALS > library().iapws97_boundary_2_3(t + KELVIN)) & (p <= _HIGHEST)
 
 
-class _Numbers(np.ndarray):
-    """An array whose comparisons give 1 or 0, as a symbol's do."""
-
-    def __ge__(self, other: Any) -> Any:
-        return np.greater_equal(self, other).astype(float)
-
-
 def _single_phase(boiling_point: Callable[[Any], Any], name: str, p: Any, t: Any) -> Any:
     p, t = p + 0 * t, t + 0 * p  # one of them may be a plain number
     is_hot, is_flame_hot = t >= 350.0, t >= 800.0
@@ -92,6 +85,7 @@ def _single_phase(boiling_point: Callable[[Any], Any], name: str, p: Any, t: Any
     total = sum(
         weight * _in_region(region, name, _either(weight, p, 1.0), _either(weight, t, usual))
         for region, (weight, usual) in regions.items()
+        if _may_count(weight)
     )
     is_covered = sum(weight for weight, _ in regions.values()) * (p >= _LOWEST) * (-p >= -_HIGHEST)
     # A few degrees beyond the range are allowed, so that noise on cold water does not blank it.
@@ -135,7 +129,10 @@ def _on_saturation_line(log: Callable[[Any], Any], sqrt: Callable[[Any], Any], n
     is_covered = (p >= _LOWEST) * (-p >= -_CRITICAL)
     low = log(_either(is_covered * (1 - is_high), p, 1.0) / _LOWEST) / math.log(_DENSE_FROM / _LOWEST)
     high = sqrt((_CRITICAL - _either(is_covered * is_high, p, _DENSE_FROM)) / (_CRITICAL - _DENSE_FROM))
-    return _only_if(is_covered, _either(is_high, _clenshaw(high_series, high), _clenshaw(low_series, low)))
+    return _only_if(
+        is_covered,
+        _either(is_high, _clenshaw(high_series, high) if _may_count(is_high) else 0.0, _clenshaw(low_series, low)),
+    )
 
 
 @cache
@@ -164,6 +161,11 @@ def _clenshaw(series: list[float], share: Any) -> Any:
     for coefficient in series[:0:-1]:
         last, before = twice * last + (coefficient - before), last
     return 0.5 * twice * last + (series[0] - before)
+
+
+def _may_count(weight: Any) -> bool:
+    """An array's parts can be left out where it has none of them. A symbol's never can."""
+    return not isinstance(weight, np.ndarray) or bool(weight.any())
 
 
 def _either(is_first: Any, first: Any, second: Any) -> Any:

@@ -30,10 +30,10 @@ class Structure:
     observable: Bools  # not measured, but follows from the readings
     undeterminable: Bools  # not measured, and does not follow
 
-    def notes(self, names: tuple[str, ...]) -> list[str]:
-        """What a user should know before trusting the estimates."""
-        checked_later = {delayed_sensor(names[i]) for i in np.flatnonzero(self.redundant)}
-        unchecked = self.unchecked & np.array([name not in checked_later for name in names], dtype=bool)
+    def notes(self, names: tuple[str, ...], switches: tuple[str, ...] = ()) -> list[str]:
+        """What a user should know before trusting the estimates. A switch has no bias to find."""
+        left_out = {*switches, *(delayed_sensor(names[i]) for i in np.flatnonzero(self.redundant))}
+        unchecked = self.unchecked & np.array([name not in left_out for name in names], dtype=bool)
         sentences = (
             (self.undeterminable, "Undeterminable from these sensors, so left blank: {}."),
             (unchecked, "Unchecked by any other reading, so a bias there cannot be found: {}."),

@@ -63,6 +63,17 @@ class Compensation:
                     found[meter, name] = slope
         return found
 
+    def doubts(self) -> Floats:
+        """(2, rows last applied, variables): the `accuracy` and `sigma` that its inputs give a factor, as shares."""
+        model = self.model
+        found = np.zeros((2, len(next(iter(self._used.values()), [0])), len(model.names)))
+        for (meter, name), slope in self.slopes().items():
+            sensor, value = model.variables[model.place[name]], abs(self._used[name])
+            accuracy = np.hypot(sensor.gain_accuracy * value, sensor.offset_accuracy)
+            sigma = (sensor.sigma or 0.0) + (sensor.relative_sigma or 0.0) * value
+            found[..., model.place[meter]] += np.nan_to_num(slope * [accuracy, sigma]) ** 2
+        return np.sqrt(found)
+
     def notes(self) -> list[str]:
         meters = [meter for meter, lost in zip(self.inputs, self.lost, strict=True) if lost]
         note = (

@@ -30,12 +30,17 @@ def ticket_flows(model: Model, times: Floats, before: float = np.nan) -> dict[st
         opening = book.opening if np.isnan(before) else before
         has_opening = opening < times[0]
         rates = rates_per_amount(book, np.r_[opening, times] if has_opening else times)
-        groups = book.groups(model.tickets[name])
-        amounts = {group: np.where(own, book.amount, 0.0) for group, own in groups.items()}
-        for selection in model.selections:
-            if selection.name in groups:
-                selected = book.selected(selection, model.parameters)
-                amounts[selection.text] = np.where(groups[selection.name], selected, 0.0)
         blank = [] if has_opening else [np.nan]
-        flows |= {column: np.r_[blank, rates @ values] for column, values in amounts.items()}
+        flows |= {column: np.r_[blank, rates @ values] for column, values in amounts_of(model, name).items()}
     return flows
+
+
+def amounts_of(model: Model, entry: str) -> dict[str, Floats]:
+    """What each ticket of one entry adds to each of its variables and selections."""
+    book = model.books[entry]
+    groups = book.groups(model.tickets[entry])
+    amounts = {group: np.where(own, book.amount, 0.0) for group, own in groups.items()}
+    for selection in model.selections:
+        if selection.name in groups:
+            amounts[selection.text] = np.where(groups[selection.name], book.selected(selection, model.parameters), 0.0)
+    return amounts

@@ -13,7 +13,9 @@ from lddr.errors import OptionError
 from lddr.io.atomic import atomic_path
 from lddr.io.writing import standard_output
 from lddr.model.expression import FUNCTIONS
+from lddr.model.lists import WrittenOut, write_out
 from lddr.model.plant import Variable
+from lddr.model.toml_file import parse_tables
 
 _NUMBER = re.compile(r"^\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?")
 _OUR_REMARK = re.compile(r"\s*\(fitted[^()]*\)$")
@@ -59,6 +61,7 @@ def with_values(text: str, values: Mapping[str, float], remarks: Mapping[str, st
     """`text` with new values for some parameters, and a remark after each one's comment. The rest stays as it is."""
     document = tomlkit.parse(text)
     parameters: Any = document["parameters"]
+    _write_out_parameters(parameters, write_out(parse_tables(text, "the model")), values)
     for name, value in values.items():
         entry, key = (parameters[name], "value") if isinstance(parameters[name], dict) else (parameters, name)
         entry[key] = _NUMBER.sub(repr(value), entry[key]) if isinstance(entry[key], str) else value  # keeps a unit
@@ -67,6 +70,33 @@ def with_values(text: str, values: Mapping[str, float], remarks: Mapping[str, st
             trivia.comment = f"{_OUR_REMARK.sub('', trivia.comment) or '#'} (fitted{remarks[name]})"
             trivia.comment_ws = trivia.comment_ws or "  "
     return tomlkit.dumps(document)
+
+
+def written_out(text: str, source: str) -> str:
+    """A model file with each entry that a list stands for, and with no comments."""
+    document = tomlkit.document()
+    for section, content in write_out(parse_tables(text, source)).tables.items():
+        is_table = isinstance(content, dict)
+        document[section] = {key: _inline(entry) for key, entry in content.items()} if is_table else content
+    return tomlkit.dumps(document)
+
+
+def _write_out_parameters(parameters: Any, whole: WrittenOut, names: Iterable[str]) -> None:
+    """Parameters that share a key with a list in it each get their own, so that they can differ."""
+    origins = {name: origin.key for (section, name), origin in whole.origins.items() if section == "parameters"}
+    keys = {origins[name] for name in names if name in origins}
+    for name, key in origins.items():
+        if key in keys:
+            parameters.pop(key, None)
+            parameters[name] = _inline(whole.tables["parameters"][name])
+
+
+def _inline(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    table = tomlkit.inline_table()
+    table.update(entry)
+    return table
 
 
 def write_text(text: str, path: str | os.PathLike[str]) -> None:

@@ -27,8 +27,14 @@ def run(
     false_alarm_rate: FalseAlarmOption = None,
     at: AtOption = None,
     everything: Annotated[bool, typer.Option("--all", help="Cut no list short on a large plant.")] = False,
+    written_out: Annotated[
+        bool, typer.Option("--written-out", help="Only print the model, with its [lists] written out.")
+    ] = False,
 ) -> None:
     """Say what is redundant, the smallest faults that can be found, and which look alike."""
+    if written_out:
+        _print_written_out(model)
+        return
     from lddr.tools.check.run import check
 
     if data is None and (given := [name for name, value in reading.items() if value]):
@@ -36,3 +42,11 @@ def run(
     table = None if data is None else read_data(data, reading)
     rate = method_options(None, false_alarm_rate)
     show(check(model, table, interval=interval, within=within or (), at=point_values(at), **rate).lines(everything))
+
+
+def _print_written_out(source: str) -> None:
+    from lddr.model.loading import load_model
+    from lddr.tools.model_text import write_text, written_out
+
+    model = load_model(source)
+    write_text(written_out(model.text, model.source), "-")

@@ -67,7 +67,7 @@ class Adaptive(Engine):
         return filtered._replace(estimates=estimates, std=std)
 
     def notes(self) -> list[str]:
-        notes = self.structure.notes(self.model.names) + self.runner.notes()
+        notes = self.structure.notes(self.model.names, self.model.switches) + self.runner.notes()
         if self.watch.has_real_meters:
             notes.append(
                 f"Several meters have been a little off from the start, so each is taken to be good to "

@@ -9,7 +9,6 @@ from lddr.arrays import Bools, Floats, Ints, State
 from lddr.compiled import address_of, call_at, entry_point, inner_kernel, lean_kernel
 from lddr.diagnosis.calibration import Sensitivity
 from lddr.diagnosis.moving_checks import MovingChecks, find_moving_checks, move_checks
-from lddr.diagnosis.parameters import parameter_sensitivities
 from lddr.diagnosis.parity import Checks
 from lddr.dynamics.linearisation import (
     Linearisation,
@@ -20,6 +19,8 @@ from lddr.dynamics.linearisation import (
     places_of,
     present_form,
 )
+from lddr.dynamics.scales import TINY
+from lddr.errors import listing
 from lddr.estimation.block_kalman.closure import close
 from lddr.methods.adaptive.loop import ALL_STEPS, FILTER, READ, SCREEN, Rows, Stages, run_rows
 from lddr.methods.adaptive.operating_point import Search, find_point, lay_out_search
@@ -34,6 +35,7 @@ from lddr.references import by_reference
 from lddr.tuning import Tuning
 
 _MOST_CLOSINGS = 12
+_SMALL_STEP = 1e-4  # of a parameter's accuracy, for a slope
 _CLOSED, _OPEN = 1e-10, 1e-4  # a balance's gap, beside its terms
 _MOST_MOVE = 10.0  # times a variable's size, in one row
 _LOST, _LOST_SHARE = 10.0, 0.9  # the filter misses a reading by so many σ, and by this share of it
@@ -56,6 +58,7 @@ class Curves(NamedTuple):
     parts: Ints  # (any, 2) a part of the filter, and its place among the slopes
     terms: Ints  # the place of each term of the closure
     is_curved: bool  # or it is a linear model, which must get the linear path's answer
+    variances: Floats  # by balance, as declared
     progress: Table[Progress]
 
 
@@ -79,13 +82,23 @@ class NonlinearRunner(Runner):
             parts=np.ascontiguousarray(np.c_[parts, places]),
             terms=places_of(linearisation, closure.balances[closure.terms["row"]] - count, closure.terms["variable"]),
             is_curved=not model.is_linear,
+            variances=form.sigma**2,
             progress=new_table(Progress, 1),
         )
         self._row_alone = RowAlone(model, kalman)
         self._loop = 0
+        self._blanks = np.zeros(len(self.switches), dtype=np.int64)  # rows on which each had no reading
 
     def new_rows(self, times: Floats, readings: Floats) -> Rows:
+        if self.switches:
+            self._blanks += np.isnan(readings[:, self.switches]).sum(axis=0)
         return super().new_rows(times, readings)._replace(holds=self.model.balances_hold(readings))
+
+    def run(self, rows: Rows, diagnoses: bool = True) -> None:
+        super().run(rows, diagnoses)
+        if self.switches:  # a row with no solution is blank throughout
+            has_failed = rows.tests[:, FAILED_COLUMN] > 0
+            rows.estimates[has_failed] = rows.std[has_failed] = np.nan
 
     def notes(self) -> list[str]:
         rows, failed = (int(self.curves.progress[name][0]) for name in ("rows", "failed"))
@@ -93,7 +106,14 @@ class NonlinearRunner(Runner):
             f"The model had no solution near the readings on {failed} of {rows} rows. They are left blank, and "
             "marked in the test 'solver, failed'. Check the model's equations and bounds there."
         )
-        return [note] if failed else []
+        counts = zip((self.model.variables[index] for index in self.switches), self._blanks.tolist(), strict=True)
+        used = {term.name for balance in range(len(self.model.balances)) for term in self.model.terms(balance)}
+        blank = {v.name: count for v, count in counts if count and v.doubt is None and v.name in used}
+        unknown = (
+            f"On up to {max(blank.values(), default=0)} rows {listing(blank)} had no reading, so the balances that "
+            'need it were not used. For a switch that is stored only when it moves, write sigma = 0, sampling = "held".'
+        )
+        return [note] * bool(failed) + [unknown] * bool(blank)
 
     def present_form(self) -> LinearForm:
         """At the latest estimates."""
@@ -107,6 +127,7 @@ class NonlinearRunner(Runner):
     def get_state(self) -> State:
         linearisation, algebraic, dynamic = self.linearisation, *self.linearisation.groups
         own = {"point": linearisation.point, "last": linearisation.last, "progress": np.asarray(self.curves.progress)}
+        own |= {"positions": linearisation.positions, "blanks": self._blanks}
         scales = {"algebraic_scale": algebraic.evaluator.scale, "dynamic_scale": dynamic.evaluator.scale}
         return super().get_state() | own | scales | {"guesses": np.asarray(self.curves.search.guesses)}
 
@@ -125,7 +146,10 @@ class NonlinearRunner(Runner):
             self._loop = address_of(run_rows, stages, rows, row, ALL_STEPS)
             self._run_rows = entry_point(run_curved_rows, self._loop, stages, self.curves, rows, row)
         progress = self.curves.progress
-        if not progress["rows"][0] and (np.isnan(rows.readings[:1]) & np.isnan(self.model.column("nominal"))).any():
+        if (
+            not progress["rows"][0]
+            and np.delete(np.isnan(rows.readings[0]) & np.isnan(self.model.column("nominal")), self.switches).any()
+        ):
             self._move_to(self._solve_alone(rows, 0)[0])
         while (row := self._run_rows(self._loop, stages, self.curves, rows, row)) and progress["is_lost"][0]:
             self._start_afresh(rows, row - 1)
@@ -143,6 +167,9 @@ class NonlinearRunner(Runner):
         channels, readings = monitor.channels[: len(monitor.sensors)], rows.readings[row]
         if self.curves.progress["rows"][0]:
             readings = np.where(channels["is_read"], channels["value"], np.nan)
+        readings = readings.copy()
+        positions = self.linearisation.positions[1] if self.curves.progress["rows"][0] else rows.estimates[row]
+        readings[self.switches] = positions[self.switches]
         return self._row_alone.solve(readings, monitor.sensors["variance"])
 
     def _move_to(self, values: Floats) -> None:
@@ -167,20 +194,37 @@ class NonlinearRunner(Runner):
 
     def _renew_parameters(self) -> None:
         """Tell the diagnosis, which looks back over many rows, how each parameter's effect follows the readings."""
-        model, linearisation, sigma = self.model, self.linearisation, self.watch.form.sigma
-        stated, by_channel = linearisation.stated, self.watch.sensitivities_of
+        model, linearisation, by_channel = self.model, self.linearisation, self.watch.sensitivities_of
+        count, starts, variables = len(model.names), linearisation.starts, linearisation.variables
+        balances = np.repeat(np.arange(len(model.balances)), np.diff(starts))
 
-        def with_step(name: str, step: float) -> LinearForm:
-            kept = stated.copy()
-            stated[list(model.parameter_accuracy).index(name)] += step
+        def leak_with(parameter: int, step: float) -> tuple[Floats, Floats, np.ndarray]:
+            """Each flow, and by balance the constant and the size of the storage."""
+            kept = linearisation.stated[parameter]
+            linearisation.stated[parameter] += step
             linearise_all(linearisation)
-            stated[:] = kept
-            return present_form(linearisation, sigma)
+            linearisation.stated[parameter] = kept
+            flows, storages = linearisation.slopes[: 2 * len(variables)].reshape(2, -1).copy()
+            return flows, linearisation.constants.copy(), np.bincount(balances, abs(storages), len(starts) - 1)
 
-        for each in parameter_sensitivities(model, self.present_form(), with_step):
-            unread = sum(slope * linearisation.point[v] for v, slope in each.slopes.items() if not model.measured[v])
-            others = [other for other in by_channel[each.channel] if other.place != each.place]
-            by_channel[each.channel] = [*others, each._replace(constant=each.constant + unread)]
+        # As `parameter_sensitivities` does, but on the slopes as they lie, since this runs at every alarm.
+        flows, constants, storages = leak_with(0, 0.0)
+        for parameter, accuracy in enumerate(model.parameter_accuracy.values()):
+            place, step = 2 * count + len(model.balances) + parameter, _SMALL_STEP * accuracy
+            moved_flows, moved_constants, moved_storages = leak_with(parameter, step)
+            share = np.divide(storages, moved_storages, out=np.ones(len(storages)), where=moved_storages > 0)
+            slopes, offsets = (
+                (flows - share[balances] * moved_flows) / step,
+                (constants - share * moved_constants) / step,
+            )
+            for balance in np.union1d(balances[slopes != 0], np.flatnonzero(offsets)).tolist():
+                terms = {int(variables[k]): slopes[k] for k in range(starts[balance], starts[balance + 1]) if slopes[k]}
+                unread = sum(slope * linearisation.point[v] for v, slope in terms.items() if not model.measured[v])
+                others = [other for other in by_channel[count + balance] if other.place != place]
+                by_channel[count + balance] = [
+                    *others,
+                    Sensitivity(place, count + balance, offsets[balance] + unread, terms),
+                ]
 
 
 @lean_kernel
@@ -190,6 +234,7 @@ def run_curved_rows(loop: int, all_stages: Stages, all_curves: Curves, rows: Row
     search, linearisation = by_reference(all_curves.search), by_reference(all_curves.linearisation)
     for row in range(first, len(rows.times)):
         holds, is_needed, has_values = rows.holds[row], False, True
+        _move_switches(linearisation, rows.estimates[row], curves.progress[0].rows == 0)
         for step in (READ, SCREEN, FILTER):
             is_needed = call_at(loop, (all_stages, rows, row, step)) > 0
             if step == READ:
@@ -202,6 +247,8 @@ def run_curved_rows(loop: int, all_stages: Stages, all_curves: Curves, rows: Row
             if step == SCREEN and curves.is_curved:
                 allow_for_roughness(stages)
         is_solved = _close_row(curves, linearisation, stages, rows.estimates[row]) and has_values
+        for balance in range(len(holds)):
+            stages.monitor.variances[balance] = curves.variances[balance]
         for i in range(0 if is_solved else rows.estimates.shape[1]):
             rows.estimates[row, i] = rows.std[row, i] = math.nan
         rows.tests[row, FAILED_COLUMN] = not is_solved
@@ -215,6 +262,17 @@ def run_curved_rows(loop: int, all_stages: Stages, all_curves: Curves, rows: Row
         if is_needed or progress.is_lost:
             return row + 1
     return 0
+
+
+@inner_kernel
+def _move_switches(linearisation: Linearisation, readings: Floats, is_first: bool) -> None:
+    """A blank one stays where it was, though its balances do not hold meanwhile."""
+    positions = linearisation.positions
+    for i in linearisation.switches:
+        positions[0, i] = positions[1, i]
+        if not math.isnan(readings[i]):
+            positions[1, i] = readings[i]
+            positions[0, i] = readings[i] if is_first else positions[0, i]
 
 
 @inner_kernel
@@ -267,6 +325,15 @@ def _write_coefficients(curves: Curves, stages: Stages, holds: Bools) -> bool:
         channel = monitor.channels[count + balance]
         if math.isnan(linearisation.residuals[balance]) and holds[balance]:
             holds[balance] = has_values = False
+        size = 0.0
+        for place in range(linearisation.starts[balance], linearisation.starts[balance + 1]):
+            storage = slopes[entries + place]
+            size += abs(slopes[place]) + abs(storage)
+            if storage and linearisation.doubts[balance]:  # a level may leave its course by as much, and be no outlier
+                verdict = monitor.gate.verdicts[linearisation.variables[place]]
+                verdict.variance += linearisation.doubts[balance] * (monitor.schedule[0].length / storage) ** 2
+        holds[balance] &= size > 0  # a switch has left it with no terms
+        monitor.variances[balance] = curves.variances[balance] + linearisation.doubts[balance]
         monitor.constants[balance] = linearisation.constants[balance]
         channel.value = linearisation.constants[balance] - channel.correction
     for index in range(len(curves.parts)):
@@ -304,6 +371,7 @@ def _close_row(curves: Curves, linearisation: Linearisation, stages: Stages, est
     closure, point, count, gap = stages.closure, linearisation.point, len(linearisation.point), 0.0
     for i in range(count):
         linearisation.last[i] = point[i]
+        closure.values[i].variance *= closure.values[i].variance > TINY  # or its inverse would overflow
     _add_parameter_errors(linearisation, stages.monitor.constants)
     for attempt in range(_MOST_CLOSINGS):
         for i in range(count):
@@ -319,6 +387,11 @@ def _close_row(curves: Curves, linearisation: Linearisation, stages: Stages, est
                 own, variable = closure.terms[term], closure.terms[term].variable
                 own.weight = linearisation.slopes[curves.terms[term]]
                 size += abs(own.weight) * (abs(point[variable]) + math.sqrt(closure.values[variable].variance))
+                # A flow whose route is shut is 0 with no doubt. What rounding leaves of it goes by its former spread.
+                spread = math.sqrt(
+                    stages.kalman.estimates[variable].forecast_variance + stages.monitor.sensors[variable].variance
+                )
+                size += abs(own.weight) * _OPEN * (spread if spread < math.inf else 1.0)
                 term += 1
             miss = abs(linearisation.residuals[balance] - linearisation.constants[balance] + seen.value)
             if not seen.variance and miss != 0:
@@ -337,6 +410,7 @@ def _close_row(curves: Curves, linearisation: Linearisation, stages: Stages, est
 def _close_rows(all_stages: Stages, all_curves: Curves, estimates: Floats, variance: Floats, leaks: Floats) -> None:
     stages, linearisation, count = by_reference(all_stages), all_curves.linearisation, estimates.shape[1]
     for row in range(len(estimates)):
+        _move_switches(by_reference(linearisation), estimates[row], row == 0)
         for i in range(count):
             own, size = stages.closure.values[i], all_curves.search.guesses[i].size
             own.value, own.variance = estimates[row, i], variance[row, i]

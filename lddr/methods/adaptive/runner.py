@@ -44,18 +44,24 @@ class Runner:
             extra=np.zeros(len(checks.late_share)),
         )
         self.test_count = len(self.watch.monitor.reported) + len(checks.balance) + len(self.further_tests) + 2
+        self.switches = [model.place[name] for name in model.switches]
         self._run_rows: Callable[..., int] | None = None
 
     def new_rows(self, times: Floats, readings: Floats) -> Rows:
         times, readings = np.ascontiguousarray(times, float), np.ascontiguousarray(readings, float)
         holds = self.model.balances_hold(readings) if self.model.has_conditions else np.empty((len(times), 0), bool)
         outputs = np.empty(readings.shape), np.empty(readings.shape), np.empty((len(times), self.test_count))
+        if self.switches:  # each is its own estimate, and is kept from the stages, which would take it for a sensor
+            outputs[0][:], readings = readings, readings.copy()
+            readings[:, self.switches] = np.nan
         return Rows(times, readings, holds, *outputs, _NO_ROWS, _NO_ROWS)
 
     def run(self, rows: Rows, diagnoses: bool = True) -> None:
-        row = 0
+        row, positions = 0, rows.estimates[:, self.switches] if self.switches else _NO_ROWS
         while row := self._run_from(rows, row):
             self.tracker.attend(diagnoses)
+        if self.switches:
+            rows.estimates[:, self.switches], rows.std[:, self.switches] = positions, 0 * abs(positions)
 
     def notes(self) -> list[str]:
         return []

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from lddr.arrays import Floats
-from lddr.model.expression import Delay, Expression, Name, Number, Product, Sum, leaves
+from lddr.model.expression import Expression, Name, Number, Product, Sum, leaves
 from lddr.model.imbalance import imbalances
 from lddr.model.plant import Model, Variable
 from lddr.signals.delay_line import with_delayed
@@ -55,17 +55,19 @@ def linearised(record: Record, values: Mapping[str, float]) -> Record:
     """The record of a model with these `values` and no `delay()`, but in which they still move the delays."""
     model = record.model.with_parameters(values)
     plain = replace(record, model=model).expanded()
-    stand_ins: dict[Delay, Expression] = {delay: Name(delay.text) for delay in model.delays}
+    stand_ins: dict[Name, Expression] = {}
     variables, columns = list(plain.model.variables), [plain.readings]
     for delay, time in model.delays.items():
         column = model.names.index(delay.name)
         is_fitted = any(leaf.name in values for leaf in leaves(delay.time))
-        if is_fitted and (slope := _slope(record.times, record.readings[:, column])) is not None:
-            name, sampling = f"slope of {delay.text}", model.variables[column].sampling.replace("total", "mean")
+        if is_fitted and (slope := _slope(record.times, plain.readings[:, column])) is not None:
+            name, sampling = f"slope of {delay.text}", variables[column].sampling.replace("total", "mean")
             variables.append(Variable(name, name, sigma=0.0, sampling=sampling))  # type: ignore[arg-type]
             columns.append(np.interp(record.times - time, record.times, slope)[:, None])
-            stand_ins[delay] = Sum((stand_ins[delay],), (Product((Sum((delay.time,), (Number(time),)), Name(name))),))
-    return replace(record, model=model.with_stand_ins(stand_ins, tuple(variables)), readings=np.hstack(columns))
+            stand_ins[Name(delay.text)] = Sum(
+                (Name(delay.text),), (Product((Sum((delay.time,), (Number(time),)), Name(name))),)
+            )
+    return replace(record, model=plain.model.with_stand_ins(stand_ins, tuple(variables)), readings=np.hstack(columns))
 
 
 def _slope(times: Floats, readings: Floats) -> Floats | None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lddr.api.columns import Data
 from lddr.errors import DataError, OptionError, listing, nearest
+from lddr.model.expression import leaves
 from lddr.model.loading import ModelSource, load_model, parse_model
 from lddr.model.plant import Model
 from lddr.tools.calibrate.cautions import cautions, sign_changes, standing_errors
@@ -155,11 +156,17 @@ def _starts(model: Model, fit: str | Iterable[str] | Mapping[str, float]) -> dic
     known = known or "It has none: name the number to fit under [parameters]."
     if not pairs:
         raise OptionError(f"{model.source}: name at least one parameter to fit. {known}")
-    starts = {}
+    starts, factors = {}, [*model.compensations.values()]
+    in_factors = {leaf.name for tree in (*factors, *model.inputs_of(factors)[1].values()) for leaf in leaves(tree)}
     for name, text in pairs:
         if name not in model.parameters:
             hint = " It is a variable." if name in model.names else nearest(name, model.parameters)
             raise OptionError(f"{model.source}: there is no parameter {name!r} to fit.{hint} {known}")
+        if name in in_factors:
+            raise OptionError(
+                f"{model.source}: {name} is in a compensation, which is applied before any fit. "
+                "To fit it, write that factor into the balances."
+            )
         starts[name] = float(pd.to_numeric(text, errors="coerce")) if text else model.parameters[name]
         if not math.isfinite(starts[name]):
             raise OptionError(f"fit {name}={text}: the starting value should be a number, as in {name}=12.5.")

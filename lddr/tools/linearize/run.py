@@ -13,7 +13,10 @@ from lddr.dynamics.plant import Dynamics
 from lddr.dynamics.state_space import matrices_at
 from lddr.errors import OptionError, listing
 from lddr.estimation.kalman.sampling import zero_order_hold
+from lddr.model.condition import sides, truth
+from lddr.model.expression import Number
 from lddr.model.loading import ModelSource, load_model
+from lddr.model.plant import Model
 from lddr.tools.linearize.assessment import assess
 from lddr.tools.linearize.operating_point import operating_point
 from lddr.tools.linearize.reduction import Group, reduce_states, reduction_lines
@@ -39,9 +42,10 @@ def linearize(
     """
     if interval is not None:
         time_span("interval", interval)
-    model = load_model(model)
+    model, route_notes = _with_routes_set(load_model(model), at or {})
     dynamics = Dynamics(model)
     point, is_steady, notes = operating_point(dynamics, {} if at is None else at)
+    notes += route_notes
     if model.delays:
         notes.append(f"These matrices have no dead time: they leave out {listing(d.text for d in model.delays)}.")
     if model.has_conditions:
@@ -64,6 +68,22 @@ def linearize(
         notes.append(f"At an interval of {step:g} {model.time_unit} the first-order model is unstable. Use Φ and Γ.")
     values = pd.Series(point, list(model.names))
     return Linearization(model, values, is_steady, step, system, sampled, first_order, assessment, notes)
+
+
+def _with_routes_set(model: Model, at: Mapping[str, float]) -> tuple[Model, list[str]]:
+    """One set of matrices holds for one line-up only."""
+    if not model.routes:
+        return model, []
+    values = {v.name: np.float64(at.get(v.name, np.nan if v.nominal is None else v.nominal)) for v in model.variables}
+    positions = {}
+    for route in model.routes:
+        names, definitions = model.inputs_of(sides(route.condition))
+        positions[route] = float(truth(route.condition, model.values_from(values, definitions)))
+        if math.isnan(positions[route]):
+            raise OptionError(f"{model.source}: the matrices depend on {route.text}. Give {listing(names)} with --at.")
+    opened = listing(route.text for route, position in positions.items() if position) or "none"
+    fixed = model.with_stand_ins({route: Number(position) for route, position in positions.items()}, model.variables)
+    return fixed, [f"These matrices are for one line-up. Its open routes: {opened}."]
 
 
 def _continuous(dynamics: Dynamics, point: Floats, is_steady: bool) -> "StateSpace":

@@ -10,6 +10,7 @@ from lddr.api.columns import Data
 from lddr.api.inputs import Tables, inputs
 from lddr.errors import OptionError
 from lddr.model.loading import ModelSource, load_model
+from lddr.model.plant import Model
 from lddr.tools.record import Record, as_record
 from lddr.tools.screen import quality
 from lddr.tools.screen.balances import imbalances, violations
@@ -36,17 +37,19 @@ def screen(data: Tables, model: ModelSource | None = None, *, tickets: Tables | 
         raise OptionError(SEVERAL_NEED_MODEL)
     record = as_record(cast(Data, data), model, 3, "screening")
     sensors = [Sensor(record, column) for column in np.flatnonzero(record.model.measured).tolist()]
-    moving = {sensor: Movement(sensor) for sensor in sensors if _has_movement(sensor)}
+    meters = [sensor for sensor in sensors if not _is_switch(sensor, record.model)]
+    moving = {sensor: Movement(sensor) for sensor in meters if _has_movement(sensor)}
     expanded = record.expanded()
     delayed = [Sensor(expanded, column) for column in range(len(record.model.names), len(expanded.model.names))]
-    checked = list(imbalances(expanded, sensors + delayed)) if record.model.balances else []
+    own = [Sensor(expanded, s.column) if s.variable.compensation is not None else s for s in sensors]
+    checked = list(imbalances(expanded, own + delayed)) if record.model.balances else []
 
     flagged, cusum = np.zeros(record.readings.shape, dtype=bool), np.full(record.readings.shape, np.nan)
     for sensor in sensors:
         flagged[sensor.rows, sensor.column] = ~sensor.is_sound
     for sensor, movement in moving.items():
         cusum[sensor.rows[movement.kept], sensor.column] = movement.cusum
-    findings = [*_of_sensors(record, sensors), *violations(record, flagged, checked), *movements(list(moving.values()))]
+    findings = [*_of_sensors(record, meters), *violations(record, flagged, checked), *movements(list(moving.values()))]
     readings = record.table(record.readings)
     scores = {found.name: pd.Series(found.scores, record.index[found.rows]) for found in checked}
     return Screening(
@@ -60,6 +63,11 @@ def screen(data: Tables, model: ModelSource | None = None, *, tickets: Tables | 
         record.model,
         record.source,
     )
+
+
+def _is_switch(sensor: Sensor, model: Model) -> bool:
+    """Its steps and rests are no findings."""
+    return sensor.variable.name in model.expanded.switches
 
 
 def _has_movement(sensor: Sensor) -> bool:
