@@ -15,7 +15,7 @@ WIDTH = 1200
 
 
 def plots(folder):
-    for name in ("tank_farm", "flotation", "exchangers", "three_methods"):
+    for name in ("exchangers", "three_methods"):
         subprocess.run([sys.executable, EXAMPLES / f"{name}.py"], cwd=folder, check=True)
         shutil.copy(Path(folder, f"{name}.png"), HERE)
 

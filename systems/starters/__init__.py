@@ -1,0 +1,1 @@
+"""Commented models to start from, each with a simulated record that has one fault in it."""
