@@ -272,3 +272,8 @@ def test_a_jump_within_the_signals_recent_movement_is_passed_the_first_time():
 def test_a_pumps_first_stop_is_followed_though_it_falls_within_a_row():
     readings = np.r_[np.zeros(20), 1500 + noise(shape=60), 200, np.zeros(5)]
     assert_array_equal(lddr.prefilter(readings)[80:], readings[80:])
+
+
+def test_a_tail_that_outlasts_the_patience_does_not_count_as_a_step():
+    spikes = lfilter([100], [1, -0.5], np.isin(ROWS, [100, 200, 300]))
+    assert abs(lddr.prefilter(noise() + spikes, patience=1)[[100, 200, 300]]).max() < 2

@@ -161,7 +161,7 @@ def _at_jump(sensor: Any, habits: Habits, reading: float, patience: int) -> tupl
     habits.correction = 0.0
     _judge_held(sensor, patience)
     if not sensor.count or not sensor.held:
-        end_jump(habits, True)
+        end_jump(habits, sensor.count > 0 or abs(miss) >= habits.first)  # not so if it is dying away
         return (sensor.end, _std(sensor, habits), False) if sensor.count else _while_starting(sensor, habits, reading)
     # Either choice may prove wrong, so two standard deviations reach from the one to the other.
     std = math.hypot(spread, miss / 2)
