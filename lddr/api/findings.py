@@ -41,7 +41,8 @@ class Findings:
         blank = np.isnan(result.readings.to_numpy()).sum(axis=0).tolist()
         for variable, count in zip(self.model.variables, blank, strict=True):
             count -= variable.sampling == "total" and not self.rows  # a counter's first reading gives no rate
-            if variable.measured and count:
+            is_held_switch = variable.sigma == 0 and variable.sampling == "held"  # it is sent only when it changes
+            if variable.measured and not is_held_switch and count:
                 self.missing[variable.tag] += count
         self.first, self.last = self.first if self.rows else index[0], index[-1]
         self.limits = self.limits if self.rows else LimitTally(list(result.tests.columns))

@@ -2,13 +2,11 @@
 
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from lddr.diagnosis.fault import Fault
-from lddr.model.expression import Name, Number, Rate
+from lddr.model.expression import Name, Rate
 from lddr.model.plant import SECONDS, Model, Variable
 
 Z95 = 1.96  # every ± and every band that lddr shows to a person is this many standard deviations
@@ -143,7 +141,7 @@ def balance_of(fault: Fault, model: Model) -> int | None:
 def leak_scale(balance: int, model: Model) -> Scale:
     """A balance has no unit of its own, so a leak borrows that of a flow in it, or else of its state's rate."""
     flows, others = list[Scale](), list[Scale]()
-    for term, coefficient in _open_coefficients(balance, model).items():
+    for term, coefficient in model.coefficients(balance).items():
         unit = unit_of(model.variables[model.names.index(term.name)], model)
         if not unit or not abs(coefficient) > 0:
             continue
@@ -156,15 +154,3 @@ def leak_scale(balance: int, model: Model) -> Scale:
             others.append(Scale(1.0, f"{unit}/{model.time_unit}"))
     flows.sort(key=lambda scale: not math.isclose(scale.factor, 1))
     return [*flows, *others, Scale()][0]
-
-
-def _open_coefficients(balance: int, model: Model) -> Mapping[Name | Rate, float]:
-    """Each term's factor while its route is open. The model's own take every route to be half open."""
-    if not model.routes:
-        return model.coefficients(balance)
-    alone = replace(model, balances=model.balances[balance : balance + 1])
-    shut, opened = (
-        alone.with_stand_ins(dict.fromkeys(model.routes, Number(state)), model.variables).coefficients(0)
-        for state in (0.0, 1.0)
-    )
-    return {term: opened.get(term) or shut.get(term) or half for term, half in model.coefficients(balance).items()}

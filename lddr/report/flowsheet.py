@@ -116,12 +116,9 @@ def _routes(balance: Balance, model: Model) -> Iterator[tuple[str, str]]:
         return [node for tree in (*trees, *needed(trees, model.definitions).values()) for node in nodes(tree)]
 
     for product in (node for node in inside(balance.left, balance.right) if isinstance(node, Product)):
-        for factor in product.factors:
-            parts, rest = inside(factor), inside(*(other for other in product.factors if other is not factor))
-            if not any(isinstance(node, Name) and node.name in model.names for node in parts):
-                for route in (node for node in parts if isinstance(node, Route)):
-                    text = route.text if len(parts) == 1 or not _may_be_negative(factor, model) else f"not {route.text}"
-                    yield from ((node.name, text) for node in rest if isinstance(node, Name))
+        factors = [model.definitions.get(f.name, f) if isinstance(f, Name) else f for f in product.factors]
+        if text := " * ".join(factor.text for factor in factors if isinstance(factor, Route)):
+            yield from ((node.name, text) for node in inside(*factors) if isinstance(node, Name))
 
 
 def _ways(tree: Expression, name: str, model: Model) -> set[int]:

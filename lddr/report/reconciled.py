@@ -71,6 +71,7 @@ class Statement(NamedTuple):
         """`meters`, with the verdict of the `faults` that are told beside it, whichever method named them."""
         named = named_verdicts(faults, self.whole.model)
         table = self.meters.assign(verdict=[named.get(name, own) for name, own in self.meters["verdict"].items()])
+        table = table.drop(list(self.whole.model.expanded.switches), errors="ignore")  # a switch is no meter
         return table.loc[sorted(table.index, key=lambda name: name not in named)]
 
     def loose_ends(self) -> list[str]:

@@ -132,20 +132,18 @@ def test_a_leak_from_a_vessel_with_a_valve_law_has_one_amount(tell):
 
 
 @pytest.mark.parametrize(
-    ("table", "words"),
+    ("table", "sign", "words"),
     [
-        (READINGS["2026-04-01":"2026-04-04"], "No fault found."),
-        (READINGS["2026-04-16":"2026-04-21"], "Leak at south_tank"),
-        (with_gain("town", 0.2, "2026-04-04")[:"2026-04-06"], "Bias in town (FT-120)"),
-        (
-            READINGS[:"2026-04-04"].assign(**{"FT-221": lambda t: -t["FT-221"]}),
-            "the sign of laundry (FT-221) is reversed",
-        ),
+        (READINGS[:"2026-04-04"], "+", "No fault found."),
+        (READINGS["2026-04-16":"2026-04-21"], "+", "Leak at south_tank"),
+        (with_gain("town", 0.2, "2026-04-04")[:"2026-04-06"], "+", "Bias in town (FT-120)"),
+        (READINGS[:"2026-04-04"], "-", "the sign of laundry (FT-221) is reversed"),
     ],
     ids=["healthy", "leak", "bias", "sign"],
 )
-def test_the_live_page_agrees_with_the_file(tell, pipe, serve, table, words):
-    told, stream = tell(table), serve(command=["stream", "plant.toml"])
+def test_the_live_page_agrees_with_the_file(tell, pipe, serve, table, sign, words):
+    told = tell(table, site.model_text().replace('mill + laundry"', f'mill {sign} laundry"'))
+    stream = serve(command=["stream", "plant.toml"])
     for line in table.to_csv().splitlines(keepends=True):
         pipe(line)
 

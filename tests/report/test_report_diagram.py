@@ -127,4 +127,4 @@ def test_a_routed_line_is_dashed_and_tells_its_condition():
     balances = {"A": "d(a) = feed * on(side == 1) - out", "B": "d(b) = feed * (1 - on(side == 1))"}
     (svg,) = sheets(plant(variables, balances))
     lines = {(path.get("class"), path.findtext("title")) for path in svg.findall("path")}
-    assert lines == {("flow routed", "on(side == 1)"), ("flow routed", "not on(side == 1)"), ("flow", None)}
+    assert lines == {("flow routed", "on(side == 1)"), ("flow routed", "1 - on(side == 1)"), ("flow", None)}

@@ -203,3 +203,12 @@ def test_a_method_that_names_no_fault_gives_no_all_clear_over_a_booked_loss(text
     findings = Findings(result.model, result.method, statement=result._totaliser(None, None).statement()).add(result)
     assert findings.verdict() == ["No fault was named, but the totals do not fit at tank."]
     assert findings.verdict()[0] in text(result)
+
+
+@pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
+def test_a_switch_that_is_sent_on_change_is_no_meter_and_misses_no_readings(text):
+    variables = dict.fromkeys("abc", "sigma = 0.1") | {"side": 'sigma = 0, sampling = "held"'}
+    data = made_result(split(), range(60)).readings.set_axis([*"abc"], axis=1).assign(side=[1.0] + [np.nan] * 59)
+    result = lddr.reconcile(plant(variables, {"tee": "a = b * on(side == 1) + c * on(side == 2)"}), data, "snapshot")
+    assert not Findings(result.model, result.method).add(result).missing
+    assert " side " not in text(result).partition("Far off counts")[2].partition("Evidence")[0]
