@@ -1,14 +1,14 @@
 import os
 import resource
 import shutil
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 # Tests run side by side, and their matrices are small: more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
-from databases import INITDB, PASSWORD, Client, Postgres
+from databases import INITDB, MARIADB, PASSWORD, Client, MariaDb, Postgres
 
 from lddr.cli.main import main
 
@@ -57,25 +57,31 @@ def browser():
 
 
 @pytest.fixture(scope="session")
-def postgres():
+def postgresql():
     if not INITDB:
         pytest.skip("needs a PostgreSQL server, such as from: apt install postgresql")
-    server = Postgres()
-    try:
+    with closing(Postgres()) as server:
         server.start()
         yield server
-    finally:
-        server.close()
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(scope="session")
+def mariadb():
+    if not MARIADB:
+        pytest.skip("needs a MariaDB server, such as from: apt install mariadb-server")
+    with closing(MariaDb()) as server:
+        server.start()
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql", "mariadb"])
 def database(request, tmp_path, monkeypatch):
     """An empty database of each kind, with its password in the environment."""
     monkeypatch.delenv("LDDR_SQL_PASSWORD_FILE", raising=False)
     monkeypatch.setenv("LDDR_SQL_PASSWORD", PASSWORD)
     if request.param == "sqlite":
         return Client(f"sqlite:///{tmp_path}/plant.db")
-    return request.getfixturevalue("postgres").new_database()
+    return request.getfixturevalue(request.param).new_database()
 
 
 def pytest_addoption(parser):

@@ -45,6 +45,7 @@ OPTIONAL = (
     "distributed",
     "openpyxl",
     "paho",
+    "psycopg",
     "pyarrow",
     "python_calamine",
     "sqlalchemy",

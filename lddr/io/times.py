@@ -70,7 +70,7 @@ def check_time_format(form: str | None) -> None:
 
 def parse_time(value: object, form: str = "", date_order: str | None = None) -> Time:
     """One time, with no other rows to judge it by. `form` is a --time-format. Raises `ValueError` for no time."""
-    if isinstance(value, datetime):
+    if isinstance(value, datetime | timedelta):
         return value
     try:
         if "%" in form:

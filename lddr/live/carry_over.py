@@ -91,6 +91,8 @@ def _renumber(intake: dict[str, Any], places: dict[int, int]) -> None:
     for part, key in ("rows", "seen"), ("rows", "standing"), ("coverage", "sparse"), ("origins", "chosen"):
         if part in intake:
             intake[part][key] = moved(intake[part][key])
+    for key in ("recent", "written"):  # these only tell a late reading from a repeat
+        intake["rows"].pop(key, None)
     for part, key in ("rows", "open"), ("gate", "held"):
         intake[part][key] = [[stamp, moved(readings)] for stamp, readings in intake[part][key]]
 

@@ -93,7 +93,8 @@ def finding_event(finding: ModelFinding, model: Model, label: Any) -> Event:
 
 def trouble_event(trouble: Trouble, began: bool, label: Any) -> Event:
     name, description = ("trouble", trouble.description) if began else ("cleared", trouble.when_cleared)
-    return _event(name, label, trouble.location, description, kind=trouble.kind)
+    size = None if began else trouble.lost or None
+    return _event(name, label, trouble.location, description, kind=trouble.kind, size=size)
 
 
 def log_line(event: Event) -> str:

@@ -19,6 +19,7 @@ class Message(NamedTuple):
     arrived: float | None = None  # seconds since 1970; only where arrival may stand in for a missing time
     receipt: Any = None  # goes back to the source once the message is safe
     retained: bool = False  # kept by the server from an earlier time
+    may_grow: bool = False  # its blanks may yet be filled in, as by an UPDATE, so they are no reports
 
 
 class Update(NamedTuple):
@@ -27,6 +28,11 @@ class Update(NamedTuple):
     stamp: Stamp
     values: dict[int, float]
     held: Collection[int] = ()  # in a finished row: the columns that were filled with an earlier value
+
+    @property
+    def readings(self) -> dict[int, float]:
+        """Without the blanks."""
+        return {column: value for column, value in self.values.items() if not math.isnan(value)}
 
 
 class Malformed(Exception):

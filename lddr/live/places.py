@@ -18,9 +18,10 @@ from lddr.live.mqtt.source import MqttSource, OrderTopic
 from lddr.live.mqtt.status import StatusTopic
 from lddr.live.mqtt.topics import plain_topic
 from lddr.live.orders import OrderFile, Orders
+from lddr.live.pipes import Outlet, Piped
 from lddr.live.rows.sensors import Sensors
 from lddr.live.settings import Settings
-from lddr.live.sinks import GrowingFile, Piped, Sink
+from lddr.live.sinks import GrowingFile, Sink
 from lddr.live.sources import Source, StandardInput
 from lddr.live.spelling import Csv, JsonLines, Spelling
 from lddr.live.sql.sink import SqlSink
@@ -36,7 +37,9 @@ class Places:
     def __init__(self, settings: Settings, tally: Tally) -> None:
         self.settings, self.tally = settings, tally
         self._tables: set[str] = set()
-        self.polled = Database(settings.source, settings.reading.query) if is_database(settings.source) else None
+        self._outlets: dict[str, Outlet] = {}
+        query = settings.reading.query
+        self.polled = Database(settings.source, query, live=True) if is_database(settings.source) else None
         self.origin = None if self.polled else parse_address(settings.source, "--from")
         if not (self.origin or self.polled) and settings.source != "-":
             raise OptionError(
@@ -65,6 +68,11 @@ class Places:
         source = self.polled.name if self.polled else self.origin
         return [str(address or "-") for address in (source, self.output, self.events, self.commands)]
 
+    @property
+    def wait(self) -> float:
+        """A row of a table waits for one more look, at least."""
+        return max(self.settings.wait, 2 * self.settings.poll) if self.polled else self.settings.wait
+
     def reading(self) -> TableOptions:
         if self.polled:  # the source has found the columns, and judged the flags
             given = replace(self.settings.reading, good_quality=())
@@ -77,7 +85,7 @@ class Places:
 
     def source(self, sensors: Sensors, identity: str) -> Source:
         if self.polled:
-            return SqlSource(self.polled, sensors, self.settings.reading, self.settings.poll, self.tally)
+            return SqlSource(self.polled, sensors, self.settings, self.tally)
         if not self.origin:
             return StandardInput(self.tally, self.settings.timestamps == "arrival")
         if self.origin.is_mqtt:
@@ -112,14 +120,14 @@ class Places:
                 place, role, self._mqtt(identity), self.tally, self.settings.per_tag and role == "estimates"
             )
         if is_database(place):
-            table = Database(place, writes=True)
+            table = Database(place, writes=True, live=True)
             if table.name in self._tables or (self.polled and table.name == self.polled.name):
                 raise OptionError(f"{table.name}: each of a stream's inputs and outputs needs a table of its own.")
             self._tables.add(table.name)
             return SqlSink(table, role, identity, self.settings.checkpoint, self.tally)
         path = Path(place)
         if place == "-" or place.startswith("/dev/std") or (path.exists() and not (path.is_file() or path.is_dir())):
-            return Piped(self._spelling(place), place)
+            return Piped(self._spelling(place), self._outlets.setdefault(place, Outlet(place, self.tally)))
         return GrowingFile(self._spelling(place), place, self.settings.checkpoint, self.tally)
 
     def _spelling(self, place: str) -> Spelling:
@@ -144,6 +152,7 @@ class Places:
             "--wait is a number of seconds, 0 or more.": not given.wait >= 0,
             "--poll is a number of seconds, above 0.": not 0 < given.poll < 1e6,
             "--query needs the URL of a database after --from.": given.reading.query and not self.polled,
+            "--follow needs the URL of a database after --from.": given.follow and not self.polled,
             "A database's rows have their own times. Leave out --timestamps.": self.polled
             and given.timestamps != "source",
             "--mqtt-version is 5 or 3.1.1.": given.mqtt_version not in ("5", "3.1.1"),

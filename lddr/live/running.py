@@ -58,7 +58,8 @@ def _assemble(settings: Settings, tally: Tally, cleanup: ExitStack) -> Stream:
         if saved and sensors.model and "prefilter" not in saved.worker.header:
             saved, ended = carried_over(saved, sensors.model, settings, tally)
         worker = _worker(settings, sensors, saved)
-        intake = Intake(sensors, places.reading(), settings.wait, tally, worker.start_again, on_arrival)
+        intake = Intake(sensors, places.reading(), places.wait, tally, worker.start_again, on_arrival)
+        source.attach(intake)
         if saved:
             _resume(intake, worker, saved, source, places)
     except (KeyError, TypeError, ValueError, ModelError) as error:
@@ -90,8 +91,7 @@ def _assemble(settings: Settings, tally: Tally, cleanup: ExitStack) -> Stream:
         sink.open(state.get("outputs", {}).get(name), saved.owed.get(name, b"") if saved else b"", columns)
     if not ("events" in sinks and sinks["events"].has_lines):
         event_columns = events.COLUMNS
-    intake.coverage.source, intake.coverage.gap_advice = source.name, source.gap_advice
-    source.known_until = intake.known_until
+    intake.name_source(source.name, source.gap_advice)
     if (latest := intake.latest_label()) is not None:
         tally.tell(f"Resuming from {settings.checkpoint}, after the row of {latest}.")
     if sensors.ignored:

@@ -40,3 +40,4 @@ class Settings:
     status: str | None = None
     carry_over: bool = False
     poll: float = 1.0
+    follow: str | None = None

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,6 +17,9 @@ from lddr.live.spelling import Spelling
 from lddr.live.tally import Tally
 
 _TAIL = 4096  # bytes by which a file is recognised
+
+# Whether to wait no longer for a sink that last made headway at this time, because the stream has been told to stop.
+GivesUp = Callable[[float], bool]
 
 
 class Sink(ABC):
@@ -62,33 +64,11 @@ class Sink(ABC):
         """Whether the stream must pause. Raises if the lines will never be taken."""
         return False
 
-    def drain(self) -> None:  # noqa: B027 (only a broker has to confirm)
-        """Give what was sent a moment to arrive."""
+    def drain(self, gives_up: GivesUp) -> None:  # noqa: B027 (a file has its lines at once)
+        """Wait for what was sent to arrive."""
 
     @abstractmethod
     def close(self) -> None: ...
-
-
-class Piped(Sink):
-    """Standard output, or a pipe or device by name."""
-
-    def __init__(self, spelling: Spelling, path: str = "-") -> None:
-        super().__init__(spelling)
-        self.path, self.file = path, sys.stdout.buffer
-
-    def open(self, state: dict[str, Any] | None, owed: bytes, columns: list[str]) -> None:
-        if self.path != "-":
-            self.file = Path(self.path).open("ab")  # noqa: SIM115
-        super().open(state, owed, columns)
-
-    def send(self) -> None:
-        self.file.write(self.pending)
-        self.file.flush()
-        self.pending.clear()
-
-    def close(self) -> None:
-        if self.file is not sys.stdout.buffer:
-            self.file.close()
 
 
 class GrowingFile(Sink):
@@ -125,7 +105,10 @@ class GrowingFile(Sink):
 
     def save(self) -> tuple[dict[str, Any], bytes]:
         if self._unsynced:
-            os.fsync(self.file.fileno())
+            try:
+                os.fsync(self.file.fileno())
+            except OSError as error:
+                raise self._failed(error) from None
             self._unsynced = False
         state, owed = super().save()
         return state | {"size": self.size, "tail": self._tail(self.size)}, owed
@@ -145,7 +128,7 @@ class GrowingFile(Sink):
             self.file.write(self.pending)
             self.file.flush()
         except OSError as error:
-            raise OptionError(f"{self.path}: cannot be written ({error.strerror}). Mend that and restart.") from None
+            raise self._failed(error) from None
         self.size += len(self.pending)
         self._unsynced = True
         self.pending.clear()
@@ -156,6 +139,9 @@ class GrowingFile(Sink):
                 self.file.close()
             if self._is_new and self.needs_header:
                 self.path.unlink(missing_ok=True)
+
+    def _failed(self, error: OSError) -> OptionError:
+        return OptionError(f"{self.path}: cannot be written ({error.strerror}). Mend that and restart.")
 
     def _opened(self) -> Any:
         try:

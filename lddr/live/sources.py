@@ -6,10 +6,11 @@ import sys
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from lddr.live.messages import MOST_BYTES, Message
+from lddr.live.rows.intake import Intake
 from lddr.live.tally import Tally
 
 _CHUNK = 65_536
@@ -17,21 +18,27 @@ _CHUNK = 65_536
 
 class Source(ABC):
     name: str
-    connected = False  # silence closes rows only while this holds
+    connected = False
     gap_advice = ""  # what to check when rows are missing
 
     def __init__(self, capacity: int) -> None:
         # Messages; or None, for the end; or an error that ends the stream.
         self.inbox: queue.Queue[Sequence[Message] | Exception | None] = queue.Queue(capacity)
         self.closing = threading.Event()
-        # Set before it starts: whether an earlier run had input, and the label up to which a column is known.
-        self.is_resumed = False
-        self.known_until: Callable[[int], Any] = lambda column: None
+        self.is_resumed = False  # whether an earlier run had input; set before it starts
+
+    @property
+    def is_listening(self) -> bool:
+        """Silence closes rows only while this holds."""
+        return self.connected
+
+    def attach(self, intake: Intake) -> None:  # noqa: B027 (a broker keeps the position itself)
+        """Called first, with what knows how far the stream has come."""
 
     @abstractmethod
     def start(self) -> None: ...
 
-    def acknowledge(self, receipts: list[Any]) -> None:  # noqa: B027 (only MQTT has receipts)
+    def acknowledge(self, receipts: list[Any]) -> None:  # noqa: B027 (not every source has receipts)
         """These messages are safe."""
 
     def get_state(self, taken: list[Any]) -> dict[str, Any]:

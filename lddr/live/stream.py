@@ -25,6 +25,7 @@ _TICK = 0.1  # seconds between looks at the clock, the commands and the stop fla
 _LINGER = 0.01  # seconds to wait for the rest of a burst, so that one save covers it
 _TURN = 0.5  # seconds of work between saves, at most
 _LAST_TURN = 2.0
+PARTING_SECONDS = 5.0  # for which a stream that is told to stop waits for outputs that make no headway
 _REST = 0.25  # seconds between saves, at least, which spares the disk;
 _URGENT = 10  # unless this many messages await acknowledgement: a broker may send no more until then
 
@@ -51,6 +52,7 @@ class Stream:
     _receipts: list[Any] = field(default_factory=list)
     _columns: list[str] = field(default_factory=list)
     _saved_at: float = 0.0
+    _parting_since: float = 0.0
     _ended: bool = False
     _changed: bool = False
     _owes: bool = False  # the checkpoint holds lines that a restart would send again
@@ -96,7 +98,15 @@ class Stream:
         self._announce_troubles(self.intake.latest_label())
         self._commit()
         for sink in self.sinks.values():
-            sink.drain()
+            sink.drain(self._gives_up)
+
+    def _gives_up(self, headway_at: float) -> bool:
+        if self.tally.failure:
+            raise self.tally.failure
+        if not self.asked_to_stop():
+            return False
+        self._parting_since = self._parting_since or time.monotonic()
+        return time.monotonic() > max(self._parting_since, headway_at) + PARTING_SECONDS
 
     def _is_due(self) -> bool:
         return not self.store or len(self._receipts) >= _URGENT or time.monotonic() - self._saved_at > _REST
@@ -157,10 +167,11 @@ class Stream:
             try:
                 item = self.source.inbox.get(timeout=patience)
             except queue.Empty:
-                if self.source.connected:
+                if self.source.is_listening:
                     self._work(self.intake.listened(patience))
                 return False
-            self._work(self.intake.listened(min(patience, time.monotonic() - began)))
+            if self.source.is_listening:
+                self._work(self.intake.listened(min(patience, time.monotonic() - began)))
         if isinstance(item, Exception):
             raise item
         self._ended = item is None

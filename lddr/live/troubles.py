@@ -7,6 +7,8 @@ from dataclasses import astuple, dataclass
 from enum import StrEnum
 from typing import Any
 
+from lddr.diagnosis.quantities import counted
+
 RECURRING = 5  # rows without a repeat, after which a trouble that comes in single cases is over
 
 
@@ -25,6 +27,8 @@ class Kind(StrEnum):
     OVERFLOW = "overflow"
     OUTAGE = "outage"
     DATABASE = "database"
+    LATE = "late"
+    BLOCKED = "blocked"
 
 
 _CLEARED = {
@@ -42,6 +46,8 @@ _CLEARED = {
     Kind.OVERFLOW: "Changes of {!r} are no longer dropped.",
     Kind.DATABASE: "{} answers again.",
     Kind.OUTAGE: "Readings come from {} again.",
+    Kind.LATE: "Readings from {} come in time again.",
+    Kind.BLOCKED: "Lines are read from {} again.",
 }
 
 
@@ -51,10 +57,12 @@ class Trouble:
     location: str  # a tag, or an address
     description: str
     rows_left: int = 0  # after which it clears by itself; 0 if it lasts until it is ended
+    lost: int = 0  # the readings that it has cost, where they can be counted
 
     @property
     def when_cleared(self) -> str:
-        return _CLEARED[Kind(self.kind)].format(self.location)
+        cost = f" It cost {counted(self.lost, 'reading')}." if self.lost else ""
+        return _CLEARED[Kind(self.kind)].format(self.location) + cost
 
 
 class Troubles:
@@ -76,6 +84,13 @@ class Troubles:
                 self._changes.append((trouble, True))
                 self.counts[kind.value] += 1
 
+    def lose(self, kind: Kind, location: str, description: str, readings: int) -> None:
+        """Count readings that were left out. Unless their trouble lasts anyway, it ends when that stops recurring."""
+        with self._lock:
+            if not self.lasts(kind, location):
+                self.begin(kind, location, description, RECURRING)
+            self._active[kind, location].lost += readings
+
     def end(self, kind: str, location: str) -> None:
         with self._lock:
             if trouble := self._active.pop((kind, location), None):
@@ -86,6 +101,11 @@ class Troubles:
 
     def has(self, kind: Kind, location: str) -> bool:
         return (kind, location) in self._active
+
+    def lasts(self, kind: Kind, location: str) -> bool:
+        """Whether it is active, and will not clear by itself."""
+        trouble = self._active.get((kind, location))
+        return bool(trouble and not trouble.rows_left)
 
     def active(self) -> list[Trouble]:
         with self._lock:

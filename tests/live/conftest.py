@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from live.rig import MODEL, STREAM, InProcess, InThread
+from live.rig import MODEL, PATIENCE, STREAM, InProcess, InThread
 from live.servers import MOSQUITTO, Broker, OpcUaServer
 
 
@@ -15,6 +15,12 @@ def in_a_folder_with_the_model(tmp_path, monkeypatch):
     Path("tank.toml").write_text(MODEL)
     for name in [name for name in os.environ if name.startswith(("LDDR_MQTT", "LDDR_OPCUA"))]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture(autouse=True)
+def patient_when_told_to_stop(monkeypatch):
+    """On a busy machine, an output may make no headway for seconds."""
+    monkeypatch.setattr("lddr.live.stream.PARTING_SECONDS", PATIENCE)
 
 
 @pytest.fixture
@@ -66,6 +72,13 @@ def serve(start):
         return stream
 
     return run
+
+
+@pytest.fixture
+def small_pages(monkeypatch):
+    """So that a few rows of a table go beyond a fetch, and beyond the look back."""
+    monkeypatch.setattr("lddr.live.sql.source.PAGE_CELLS", 20)
+    monkeypatch.setattr("lddr.live.sql.seen.MOST_KEYS", 4)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """An OPC UA server whose values come from standard input, one JSON list of readings a line.
 
-A reading may also say that its node is `gone`, is a member of a `structure`, or is kept in the `history`.
+A reading may also say that its node is `gone`, is a member of a `structure`, or is kept in the `history`: all of it,
+or so many values.
 """
 
 import asyncio
@@ -15,6 +16,7 @@ from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.history import HistoryDict
 from asyncua.server.internal_session import InternalSession
+from asyncua.server.uaprocessor import UaProcessor
 
 
 class OneUser:
@@ -45,6 +47,25 @@ async def set_limits(server):
     InternalSession.read, InternalSession.create_monitored_items = limited_read, limited_monitor
 
 
+def spoil_history(how):
+    """`silent` never answers, `stalled` holds up the whole connection, and `busy` has no room for the first request."""
+    read, respond, asked = InternalSession.history_read, UaProcessor.send_response, []
+
+    async def spoilt_read(session, request):
+        asked.append(request)
+        if how == "stalled":
+            await asyncio.Event().wait()
+        if how == "busy" and len(asked) == 1:
+            return [ua.HistoryReadResult(ua.StatusCode(ua.StatusCodes.BadNoContinuationPoints))]
+        return await read(session, request)
+
+    def spoilt_response(processor, handle, header, response, *rest, **more):
+        if not (how == "silent" and isinstance(response, ua.HistoryReadResponse)):
+            respond(processor, handle, header, response, *rest, **more)
+
+    InternalSession.history_read, UaProcessor.send_response = spoilt_read, spoilt_response
+
+
 async def serve(url, *features):
     secure, history = "secure" in features, HistoryDict(max_history_data_response_size=7)
     server = Server(user_manager=OneUser() if secure else None)
@@ -52,6 +73,8 @@ async def serve(url, *features):
     await server.init()
     if "limits" in features:
         await set_limits(server)
+    for how in {"silent", "stalled", "busy"}.intersection(features):
+        spoil_history(how)
     server.set_endpoint(url)
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     if secure:
@@ -76,7 +99,8 @@ async def serve(url, *features):
                 parent = structure if reading.get("structure") else tank
                 nodes[tag] = await parent.add_variable(ua.NodeId(f"Tank.{tag}", space), f"{space}:{tag}", 0.0)
                 if reading.get("history"):
-                    await history.new_historized_node(nodes[tag].nodeid, None)
+                    most = 0 if reading["history"] is True else reading["history"]
+                    await history.new_historized_node(nodes[tag].nodeid, None, most)
             status = ua.StatusCode(reading.get("quality", "Good"))
             value = ua.DataValue(reading["value"], status, datetime.fromisoformat(reading["time"]), datetime.now(UTC))
             await server.write_attribute_value(nodes[tag].nodeid, value)

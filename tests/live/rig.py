@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 import lddr
+from lddr.checkpoint.file import read_checkpoint
 from lddr.cli.commands import stream
 from lddr.cli.main import main
+from lddr.live.troubles import Trouble
 
 PATIENCE = 180  # seconds; a first run compiles, on a machine that may be busy
 
@@ -82,6 +84,24 @@ def troubles(path="events.jsonl"):
     lines = Path(path).read_text().split("\n")[:-1] if Path(path).exists() else []
     events = [json.loads(line) for line in lines]
     return [(e["event"], e["kind"], e["location"]) for e in events if e["event"] in ("trouble", "cleared")]
+
+
+def readings_lost(path="events.jsonl", checkpoint="state"):
+    """As counted by the troubles that are over, and by those that last."""
+    events = map(json.loads, Path(path).read_text().splitlines()) if Path(path).exists() else ()
+    lasting = read_checkpoint(checkpoint).header["stream"]["troubles"]["active"]
+    return sum(e["size"] or 0 for e in events if e["event"] == "cleared") + sum(Trouble(*t).lost for t in lasting)
+
+
+def long(table):
+    """A row for each reading, in order of time."""
+    return table.reset_index().melt("time", var_name="tag").sort_values("time", kind="stable", ignore_index=True)
+
+
+def recent(rows, step="s"):
+    """Readings that end a minute before the present."""
+    end = pd.Timestamp.now("UTC").floor("s") - pd.Timedelta("1min")
+    return readings(rows).set_axis(pd.date_range(end=end, periods=rows, freq=step, name="time"))
 
 
 def came_and_went(kind, location):

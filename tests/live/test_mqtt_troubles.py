@@ -6,8 +6,21 @@ from contextlib import closing
 from itertools import count
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from live.rig import MODEL, PATIENCE, STREAM, assert_reconciles, by_topic, came_and_went, readings, troubles, wait_until
+from live.rig import (
+    MODEL,
+    PATIENCE,
+    STREAM,
+    assert_reconciles,
+    by_topic,
+    came_and_went,
+    readings,
+    readings_lost,
+    recent,
+    troubles,
+    wait_until,
+)
 from live.servers import Stingy
 
 from lddr.cli.commands import stream as command
@@ -204,3 +217,23 @@ def test_a_client_id_that_another_uses_is_named_as_the_cause(broker, listen, mon
     stream.until(
         lambda: [t for t in troubles() if t[1] == "unstable"] == came_and_went("unstable", f"{broker.url}/plant/#")
     )
+
+
+def test_three_future_stamps_cost_a_tag_those_readings_and_no_more(broker, listen):
+    table, plant = recent(40), broker.start().client()
+    messages = by_topic(table)
+    for row in (10, 11, 12):
+        messages[3 * row + 2][1]["time"] = (table.index[row] + pd.Timedelta("1h")).isoformat()
+    burst = [messages.pop(3 * row + 2) for row in (12, 11, 10)][::-1]  # with no other tag's reading between them
+    messages[32:32] = burst
+    stream = listen()
+    plant.publish(*messages[:60])
+    stream.until_rows(20)
+    assert stream.stop() == 0 and "The times of 'fout' are about 60 min ahead" in stream.log()
+    stream = listen()
+    plant.publish(*messages[60:])
+    stream.until_rows(40)
+    assert stream.stop() == 0
+    table.iloc[10:13, 2] = float("nan")
+    assert_reconciles("out.csv", table)
+    assert (troubles(), readings_lost()) == (came_and_went("clock", "fout"), 3)

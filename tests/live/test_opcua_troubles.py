@@ -1,6 +1,7 @@
 """Nodes that vanish, limits, frozen times and history, against a real asyncua server."""
 
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -106,3 +107,48 @@ def test_a_node_whose_clock_is_ahead_from_the_start_makes_no_other_late(opcua, l
     stream.until_rows(10)
     assert list(pd.to_datetime(pd.read_csv("out.csv")["time"])) == list(table.index)
     assert "Skipped (late" not in stream.log() and ("trouble", "clock", "LT 101") in troubles()
+
+
+@pytest.fixture
+def after_an_outage(opcua, listen):
+    """Of 80 rows, those from 10 to 69 pass while the stream is stopped. `kept` is by tag, for the history."""
+
+    def run(kept, *features):
+        table = changing(80)
+        messages = [fields | {"history": kept.get(fields["tag"], True)} for fields in one_by_one(table)]
+        opcua.start(messages[:3], *features)
+        stream = listen("--wait", 1000)
+        opcua.write(messages[3:30])
+        stream.until_rows(10)
+        stream.stop()
+        opcua.write(messages[30:210])
+        return table, listen("--wait", 1000), messages[210:]
+
+    return run
+
+
+def test_a_short_history_leaves_its_sensor_missing_and_a_busy_server_is_asked_again(opcua, after_an_outage):
+    table, stream, rest = after_an_outage({"fout": 15}, "busy")
+    opcua.write(rest)
+    stream.until_rows(80)
+    table.iloc[10:55, 2] = np.nan
+    assert_reconciles("out.csv", table)
+    assert [t for t in troubles() if t[1] != "silent"] == came_and_went("outage", opcua.url)
+    assert "What 'fout' read between 2024-03-01 00:00:09+00:00 and the start of their history" in stream.log()
+    assert "Fault" not in stream.log()
+
+
+@pytest.mark.parametrize("how", ["silent", "stalled"])
+def test_history_that_is_not_answered_does_not_keep_live_readings_out(opcua, after_an_outage, monkeypatch, how):
+    monkeypatch.setattr("lddr.live.opcua.session.HISTORY_SECONDS", 0.3)
+    if how == "stalled":
+        monkeypatch.setattr("lddr.live.opcua.source._CHECK_SECONDS", 0.1)
+        monkeypatch.setattr("lddr.live.opcua.source._TIMEOUT", 3)
+    table, stream, rest = after_an_outage({}, how)
+    if how == "stalled":  # that session is dead, and the next must not ask again
+        stream.until_said("Listening to", times=2)
+    opcua.write(rest)
+    stream.until(lambda: "00:01:19" in Path("out.csv").read_text())
+    assert list(pd.to_datetime(pd.read_csv("out.csv")["time"]))[-10:] == list(table.index[70:])
+    assert ("trouble", "outage", opcua.url) in troubles()
+    assert "does not answer requests for history" in stream.log()

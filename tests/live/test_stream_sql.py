@@ -1,4 +1,4 @@
-"""Streams from and to a real SQLite file and a real PostgreSQL server."""
+"""Streams from and to a real SQLite file and real PostgreSQL and MariaDB servers."""
 
 import shutil
 from pathlib import Path
@@ -6,23 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from live.rig import STREAM, assert_reconciles, readings
+from live.rig import STREAM, assert_reconciles, long, readings
 
-from lddr.live.sql import sink, source
+from lddr.live.sql import sink
 
 FAST = ["--poll", 0.02, "--checkpoint", "state"]
 on_postgresql = pytest.mark.parametrize("database", ["postgresql"], indirect=True)
 on_sqlite = pytest.mark.parametrize("database", ["sqlite"], indirect=True)
-
-
-def long(table):
-    return table.reset_index().melt("time", var_name="tag").sort_values("time", kind="stable")
-
-
-@pytest.fixture
-def small_pages(monkeypatch):
-    monkeypatch.setattr(source, "PAGE_CELLS", 20)
-    monkeypatch.setattr(source, "MOST_TIMES", 4)
 
 
 @pytest.mark.parametrize(("form", "dated"), [(pd.DataFrame.reset_index, False), (long, True)], ids=["wide", "long"])
@@ -48,10 +38,11 @@ def test_a_table_is_followed_across_a_restart_with_nothing_skipped(database, sta
 def test_a_reading_committed_after_later_ones_is_used_and_flags_are_heeded(database, start):
     table = readings()
     rows = long(table).rename(columns={"tag": "TagName", "value": "Val", "time": "t_stamp"}).assign(Good=True)
-    rows.loc[5, ["Val", "Good"]], table.iloc[5, 0] = (253, False), np.nan
+    rows.loc[15, ["Val", "Good"]], table.iloc[5, 0] = (253, False), np.nan
     held = (rows["TagName"] == "fout") & (rows["t_stamp"] >= 20)
     database.add("readings", rows[~held])
     query = """SELECT * FROM readings WHERE "TagName" NOT LIKE '%:x' -- all of them"""
+    query = query.replace('"', "`") if database.kind == "mysql" else query
     stream = start(*STREAM, "--from", database.url, "--query", query, "-o", "out.csv", *FAST, "--wait", 100)
     stream.until_rows(20)
     database.add("readings", rows[held])
@@ -80,10 +71,10 @@ def test_a_crash_between_the_checkpoint_and_the_next_loses_and_repeats_nothing(d
     real, text = sink.SqlSink._write, readings().to_csv()
 
     def crashing(self, rows):
-        if commits or not rows:
-            real(self, rows)
+        table = real(self, rows) if commits or not rows else None
         if rows:
             raise KeyboardInterrupt
+        return table
 
     flags = [*STREAM, "-o", database.at("estimates"), "--checkpoint", "state"]
     with monkeypatch.context() as patch:
@@ -98,9 +89,10 @@ def test_totals_in_a_table_are_those_in_a_file_also_after_a_crash(database, feed
     real, text = sink.SqlSink._write, readings(100, dated=True).to_csv()
 
     def crashing(self, rows):
-        real(self, rows)
+        table = real(self, rows)
         if rows:
             raise KeyboardInterrupt
+        return table
 
     flags = [*STREAM, "--period", "30s", "--totals"]
     feed(text, *flags, "totals.csv", "--checkpoint", "for the file")
@@ -116,7 +108,7 @@ def test_totals_in_a_table_are_those_in_a_file_also_after_a_crash(database, feed
 
 
 @on_postgresql
-def test_a_server_that_restarts_is_told_of_and_costs_no_row(database, postgres, start, monkeypatch):
+def test_a_server_that_restarts_is_told_of_and_costs_no_row(database, postgresql, start, monkeypatch):
     monkeypatch.setattr(sink, "RETRY_SECONDS", 0.05)
     table = readings(dated=True)
     database.add("readings", table[:10].reset_index())
@@ -124,11 +116,11 @@ def test_a_server_that_restarts_is_told_of_and_costs_no_row(database, postgres, 
         *STREAM, "--from", database.at("readings"), "-o", "out.csv", "--events", database.at("events"), *FAST
     )
     stream.until_rows(10)
-    postgres.stop()
+    postgresql.stop()
     try:
         stream.until_said("cannot be written")
     finally:
-        postgres.start()
+        postgresql.start()
     database.add("readings", table[10:].reset_index())
     stream.until_rows(30)
     stream.until(lambda: len(database.rows("events")) >= 4)
@@ -169,6 +161,10 @@ def test_a_table_that_the_checkpoint_did_not_write_is_left_alone(database, feed)
         ("-o {url}", "?table=NAME"),
         ("-o {url}?table=empty", "no column 'h'"),
         ("--query SELECT", "--query needs"),
+        ("--follow id", "--follow needs"),
+        ("--from {url}?table=readings --follow fou", "--follow: there is no column 'fou'"),
+        ("--from {url}?table=german --follow time", "cannot sort a time"),
+        ("--from {url}?table=readings&time_limit=soon", "time_limit is a number of seconds"),
     ],
 )
 def test_a_mistake_is_named(database, feed, flags, message):

@@ -8,7 +8,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from live.rig import STREAM, assert_reconciles, came_and_went, json_lines, one_by_one, readings, troubles
+from live.rig import (
+    STREAM,
+    assert_reconciles,
+    came_and_went,
+    json_lines,
+    one_by_one,
+    readings,
+    readings_lost,
+    recent,
+    troubles,
+)
 
 from lddr.checkpoint.file import Checkpoint, read_checkpoint, write_checkpoint
 from lddr.cli.commands import stream as command
@@ -81,7 +91,10 @@ def test_a_clock_that_is_put_right_clears(offset):
         for row in range(100)
         for place, tag in enumerate("abcde")
     )
-    assert paced.changes() == [("clock", "b", True), ("clock", "b", False)]
+    changes = paced.changes()
+    assert [change for change in changes if change[0] != "late"] == [("clock", "b", True), ("clock", "b", False)]
+    assert all(columns >= {0, 2, 3, 4} for columns in paced.rows.values())
+    assert (("late", "the input", True) in changes) == (offset < 0)  # a slow clock's readings miss their rows
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -183,3 +196,70 @@ def test_a_log_that_cannot_be_written_costs_no_row(feed, monkeypatch):
     monkeypatch.setattr(command, "tell", disk_full)
     assert feed(readings().to_csv() + "nonsense\n", *STREAM, *FILES)[0] == 0
     assert_reconciles("out.csv", readings())
+
+
+@pytest.mark.parametrize("step", [1, 60])
+@pytest.mark.parametrize("lead", [4, 7.5, 3600])
+def test_a_clock_that_is_ahead_for_three_readings_costs_no_more_than_twice_those(lead, step):
+    """A small lead is believed. Its readings then stand in the place of three later ones, which are counted."""
+    paced = Paced().play(
+        (step * row + 0.01 * place, tag, step * (row + lead * (tag == "e" and 20 <= row < 23)))
+        for row in range(60)
+        for place, tag in enumerate("abcde")
+    )
+    lacking = {row: {0, 1, 2, 3, 4} - paced.rows[step * row] for row in range(59)}
+    assert set().union(*lacking.values()) == {4}
+    assert 3 <= sum(map(len, lacking.values())) <= 6
+
+
+def test_one_tag_that_goes_on_alone_after_a_gap_is_believed_once_the_others_have_had_their_time():
+    together = [(row, tag, row) for row in range(20) for tag in "abcde"]
+    paced = Paced().play([*together, *((row, "a", row) for row in range(100, 130))])
+    assert [stamp for stamp in paced.rows if stamp >= 100][:10] == list(range(100, 110))
+    assert paced.tally.skipped[Skip.WILD_TIME] == 0
+
+
+def test_one_tag_that_goes_on_alone_never_takes_the_stream_past_the_present():
+    times = [time.isoformat() for time in recent(40).index]
+    ahead = [(time + pd.Timedelta("1h")).isoformat() for time in recent(40).index]
+    schedule = [(row, tag, times[row]) for row in range(20) for tag in "abcde"]
+    schedule += [(row, "a", ahead[row]) for row in range(20, 40)]
+    paced = Paced().play(schedule + [(60, tag, times[row]) for row in range(20, 40) for tag in "bcde"])
+    assert max(paced.rows) < pd.Timestamp.now("UTC").timestamp() * 1e6
+    assert (paced.tally.skipped[Skip.LATE], paced.tally.skipped[Skip.WILD_TIME]) == (0, 20)
+
+
+def test_tags_that_send_in_batches_lose_nothing_at_a_real_gap():
+    stamps = [*range(10), *range(1000, 1010)]
+    batches = stamps[:8], stamps[8:]
+    paced = Paced().play(
+        (0, tag, t + place / 10) for some in batches for place, tag in enumerate("abcde") for t in some
+    )
+    assert not paced.tally.skipped and len(paced.rows) + len(paced.intake.finish(resumable=False)) == 100
+
+
+def test_a_tag_that_fills_in_a_gap_does_not_contradict_those_that_have_gone_on():
+    schedule = [(0, tag, row) for row in range(10) for tag in "abcde"] + [(0, tag, 30) for tag in "abcd"]
+    schedule += [(0, "e", row) for row in range(10, 31)] + [(0, tag, row) for row in range(31, 40) for tag in "abcde"]
+    paced = Paced().play(schedule)
+    assert not paced.tally.skipped and paced.rows[30] == {0, 1, 2, 3, 4}
+
+
+def test_late_readings_are_counted_once_also_across_restarts(feed):
+    messages = one_by_one(readings())
+    messages.insert(50, messages.pop(31))
+    for count in (44, 60, 90):
+        err = feed(json_lines(messages[:count]), *STREAM, *FILES)[2]
+    assert (troubles(), readings_lost()) == (came_and_went("late", "standard input"), 1)
+    assert "It cost 1 reading." in Path("events.jsonl").read_text() and "Skipped: 60 repeated." in err
+
+
+@pytest.mark.parametrize("resent_from", [0, 50])
+def test_local_times_keep_their_hour_after_a_restart_and_a_wild_stamp(feed, resent_from):
+    instants = pd.date_range("2025-10-25 23:40Z", periods=80, freq="2min", name="time")
+    table = readings(80).set_axis(instants)
+    local = table.set_axis(instants.tz_convert("Europe/Berlin").tz_localize(None))
+    local = pd.concat([local[:20], local[:1].shift(1, freq="D"), local[20:]])
+    for part in (local[:51], local[resent_from:]):
+        feed(part.to_csv(), *STREAM, *FILES, "--timezone", "Europe/Berlin")
+    assert_reconciles("out.csv", table)

@@ -101,6 +101,9 @@ def run(
     ] = None,
     period: PeriodOption = None,
     period_start: PeriodStartOption = None,
+    follow: Annotated[
+        Text, _flag("--follow", "COLUMN", "Follow a table by this rising id or change stamp, and not by its times.")
+    ] = None,
 ) -> None:
     """Reconcile live readings from standard input, MQTT, OPC UA or a database.
 
@@ -144,6 +147,7 @@ def run(
             status=status,
             poll=poll,
             carry_over=carry_over,
+            follow=follow,
         )
         if source == "-" and sys.stdin.isatty():
             tell("Reading CSV or JSON lines from the keyboard. End with Ctrl-D; see --from for other sources.")

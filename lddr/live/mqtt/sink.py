@@ -10,7 +10,7 @@ from lddr.errors import OptionError
 from lddr.live.addresses import Address
 from lddr.live.mqtt.link import PASSING_REFUSALS, Link, MqttSettings
 from lddr.live.mqtt.topics import topic_level
-from lddr.live.sinks import Sink
+from lddr.live.sinks import GivesUp, Sink
 from lddr.live.spelling import JsonLines
 from lddr.live.tally import Tally
 from lddr.live.troubles import Kind
@@ -48,6 +48,7 @@ class MqttSink(Sink):
         self._put_off: list[_Post] = []
         self._paused_until = 0.0  # until a message gets through again, they go one at a time
         self._made = self._arrived = 0
+        self._arrived_at = 0.0
         self._refusal: OptionError | None = None
 
     @property
@@ -77,12 +78,12 @@ class MqttSink(Sink):
             raise self._refusal
         return self._made - self._arrived > _MOST_UNCONFIRMED
 
-    def drain(self) -> None:
-        arrived, until = self._arrived, time.monotonic() + _PARTING_SECONDS
-        while self._arrived < self._made and time.monotonic() < until and not self._refusal:
+    def drain(self, gives_up: GivesUp) -> None:
+        began = time.monotonic()
+        while self._arrived < self._made and not (self._refusal or gives_up(self._arrived_at)):
+            if time.monotonic() > max(began, self._arrived_at) + _PARTING_SECONDS:
+                break
             time.sleep(0.02)
-            if self._arrived > arrived:
-                arrived, until = self._arrived, time.monotonic() + _PARTING_SECONDS
         if self._refusal:
             raise self._refusal
         self._forget_arrived()
@@ -164,7 +165,7 @@ class MqttSink(Sink):
 
     def _settle(self, post: _Post) -> None:
         post.arrived = True
-        self._arrived += 1
+        self._arrived, self._arrived_at = self._arrived + 1, time.monotonic()
 
     def _forget_arrived(self) -> None:
         while self._lines and all(post.arrived for post in self._lines[0][1]):

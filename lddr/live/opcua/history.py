@@ -1,6 +1,7 @@
 """Fetch what changed during an outage from an OPC UA server's history, in order of time."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ from asyncua import ua
 
 from lddr.live.opcua.session import Session
 
+UNANSWERED = "The server does not answer requests for history."
+_NONE = "The server has no history of them."
 _WINDOW_VALUES = 200_000  # held at a time, if each node changes once a second
 _INCLUSIVE = timedelta(milliseconds=1)  # the end of a request is left out
 _NO_TIME = datetime(1602, 1, 1, tzinfo=UTC)  # OPC UA counts from 1601
@@ -33,12 +36,23 @@ class Missed(NamedTuple):
 class History:
     def __init__(self, session: Session, missed: Mapping[ua.NodeId, Missed]) -> None:
         self.session, self.missed = session, missed
-        self.kept: set[ua.NodeId] = set()  # those whose history can be read
+        self.kept = set(missed)  # those whose history can be read
+        self.lacking: dict[ua.NodeId, str] = {}  # those whose changes are lost, in part or all, and why
 
     async def find(self) -> None:
         for node, missed in self.missed.items():
-            if await self.session.has_history(node, missed.since + _INCLUSIVE, missed.until + _INCLUSIVE):
-                self.kept.add(node)
+            since = missed.since + _INCLUSIVE
+            with self._asking(node):
+                if node in self.kept and not await self.session.has_history(node, since, missed.until + _INCLUSIVE):
+                    self.give_up([node], _NONE)
+            # A history that has no value from before the outage began within it, and has lost what came first.
+            if node in self.kept and not await self._reaches_back(node, missed.since):
+                self.lacking.setdefault(node, "The server's history of them does not reach back so far.")
+
+    def give_up(self, nodes: Iterable[ua.NodeId], why: str) -> None:
+        for node in [node for node in nodes if node in self.kept]:
+            self.kept.remove(node)
+            self.lacking[node] = why
 
     async def windows(self) -> AsyncIterator[list[tuple[ua.NodeId, ua.DataValue]]]:
         """The changes, and each node's present value, which may not be in the history yet.
@@ -58,8 +72,23 @@ class History:
             start += length
 
     async def _read(self, node: ua.NodeId, start: datetime, end: datetime) -> list[ua.DataValue]:
-        try:
+        with self._asking(node):
             return await self.session.history(node, start, end) if node in self.kept else []
-        except ua.UaStatusCodeError:
-            self.kept.remove(node)
-            return []
+        return []
+
+    async def _reaches_back(self, node: ua.NodeId, moment: datetime) -> bool:
+        """Bounding values would tell too, but not every server gives them."""
+        with self._asking(node), suppress(ua.UaStatusCodeError):
+            return await self.session.has_history(node, moment, _NO_TIME)
+        return False
+
+    @contextmanager
+    def _asking(self, node: ua.NodeId) -> Iterator[None]:
+        try:
+            yield
+        except ua.UaStatusCodeError as error:
+            status = ua.StatusCode(error.code).name
+            is_absent = status in ("BadHistoryOperationUnsupported", "BadServiceUnsupported")
+            self.give_up([node], _NONE if is_absent else f"The server refused to give their history ({status}).")
+        except TimeoutError:  # the other nodes would each take as long, while the live readings wait
+            self.give_up(self.missed, UNANSWERED)

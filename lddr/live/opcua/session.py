@@ -1,5 +1,6 @@
 """Read, monitor and look back on many nodes, within the limits that the server sets."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -7,6 +8,9 @@ from typing import Any
 
 from asyncua import Client, ua
 
+HISTORY_SECONDS = 10.0  # for one answer; and for all the pauses of a session while the server is busy
+_BUSY = ("BadNoContinuationPoints", "BadTooManyOperations", "BadResourceUnavailable", "BadServerTooBusy")
+_BUSY_PAUSE = 0.5
 _PUBLISHING_MS = 100
 _SERVER_QUEUE = 1000  # changes of one node between two deliveries
 _MOST_NODES = 1000  # in one request, which keeps it within the usual limit on a message's size
@@ -26,6 +30,7 @@ class Session:
     def __init__(self, client: Client, handler: Any) -> None:
         self.client, self.handler = client, handler
         self._limits: dict[int, int] = {}
+        self._paused = 0.0
         self._subscriptions: list[Any] = []
         self._items: dict[ua.NodeId, tuple[Any, int]] = {}  # each node's subscription, and its handle there
 
@@ -64,12 +69,11 @@ class Session:
             await subscription.unsubscribe(handle)
 
     async def has_history(self, node: ua.NodeId, start: datetime, end: datetime) -> bool:
-        try:
-            values, more = await self._history_page(node, start, end, most=1)
-            if more:
+        """Whether it has any value in this period. If `end` is the earlier, the server looks back from `start`."""
+        values, more = await self._history_page(node, start, end, most=1)
+        if more:
+            with suppress(ua.UaStatusCodeError):
                 await self._history_page(node, start, end, most=1, continuation=more, release=True)
-        except ua.UaStatusCodeError:
-            return False
         return bool(values or more)
 
     async def history(self, node: ua.NodeId, start: datetime, end: datetime) -> list[ua.DataValue]:
@@ -99,10 +103,17 @@ class Session:
             release,
             [ua.HistoryReadValueId(node, ContinuationPoint=continuation)],
         )
-        (result,) = await self.client.uaclient.history_read(request)
-        if result.StatusCode.name != "BadNoData":  # some servers' word for none in this period
-            result.StatusCode.check()
-        return getattr(result.HistoryData, "DataValues", None) or [], result.ContinuationPoint
+        while True:
+            try:
+                (result,) = await asyncio.wait_for(self.client.uaclient.history_read(request), HISTORY_SECONDS)
+                if result.StatusCode.name != "BadNoData":  # some servers' word for none in this period
+                    result.StatusCode.check()
+                return getattr(result.HistoryData, "DataValues", None) or [], result.ContinuationPoint
+            except ua.UaStatusCodeError as error:
+                if ua.StatusCode(error.code).name not in _BUSY or self._paused >= HISTORY_SECONDS:
+                    raise
+            self._paused += _BUSY_PAUSE
+            await asyncio.sleep(_BUSY_PAUSE)
 
     async def _read(self, nodes: Sequence[ua.NodeId]) -> list[Any]:
         wanted = [ua.ReadValueId(node, ua.AttributeIds.Value) for node in nodes]

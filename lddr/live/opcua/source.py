@@ -15,10 +15,11 @@ from asyncua.client.ua_client import UaClientState
 from lddr.errors import OptionError, listing
 from lddr.live.addresses import Address
 from lddr.live.messages import Message
-from lddr.live.opcua.history import History, Missed, stamp_of
+from lddr.live.opcua.history import UNANSWERED, History, Missed, stamp_of
 from lddr.live.opcua.nodes import chosen_nodes, find_nodes
 from lddr.live.opcua.security import Security
 from lddr.live.opcua.session import Session
+from lddr.live.rows.intake import Intake
 from lddr.live.rows.sensors import Sensors
 from lddr.live.settings import Settings
 from lddr.live.sources import Source
@@ -31,6 +32,10 @@ _CHECK_SECONDS = 5.0  # between looks for nodes that have gone or come back, at 
 _CHECK_SHARE = 0.05  # and they take no more than this share of the time
 _MOMENT = timedelta(seconds=1)  # a node that is further ahead has a wrong clock, and does not show what is recent
 _CAPACITY = 100_000
+# A request for history that hangs may take its session with it. Asking again at once would keep live readings out.
+_HISTORY_REST = 600.0
+_MOST_BROKEN_OFF = 2  # sessions in a row that end while the history is read
+_UNTIL_NOW = "now is lost, but for the latest value"
 _REFUSALS = ("BadUser", "BadIdentity", "BadCertificate", "BadSecurity")
 _UNREADABLE = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid", "BadNotReadable", "BadUserAccessDenied")
 _OVERFLOW_BITS = 0x480  # of a status: the server's queue was full, and changes before this one were dropped
@@ -51,6 +56,7 @@ class OpcUaSource(Source):
         self._sent: dict[int, datetime] = {}  # each column's latest stamp
         self._was_connected = False
         self._trouble = ""
+        self._unanswered_until, self._broken_off = 0.0, 0
         # Of the present session:
         self._columns: dict[ua.NodeId, list[int]] = {}
         self._missing: dict[int, str] = {}  # why
@@ -60,6 +66,9 @@ class OpcUaSource(Source):
         self._present = datetime.min.replace(tzinfo=UTC)  # the latest stamp of any node, on connecting
         # Its log is full of tracebacks for what is reported here in a line.
         logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
+
+    def attach(self, intake: Intake) -> None:
+        self._intake = intake
 
     def start(self) -> None:
         self._thread.start()
@@ -186,25 +195,41 @@ class OpcUaSource(Source):
             if since and self._stamp(reading) > since:
                 missed[node] = Missed(since, reading)
         history = History(session, missed)
-        if self.clock == "source":
-            await history.find()
+        if self.clock != "source":
+            history.give_up(missed, "History goes by source time.")
+        elif self._broken_off >= _MOST_BROKEN_OFF or time.monotonic() < self._unanswered_until:
+            history.give_up(missed, UNANSWERED)
+        was_asked = bool(history.kept)
+        self._broken_off += 1  # unless it comes to its end
+        await history.find()
         if history.kept:
-            self.tally.tell(f"Reading the history of {self.name} from {min(m.since for m in missed.values())}.")
-            async for window in history.windows():
-                # The others changed at some time within the outage, so their last values do not hold through it.
-                lacking = [node for node in missed if node not in history.kept]
-                self._blank([column for node in lacking for column in self._columns[node]], "BadNoData")
-                self.deliver([message for change in window for message in self._messages(*change)])
-                while self.inbox.qsize():
-                    await asyncio.sleep(0.02)
-            self._latest = {node: change.present for node, change in missed.items()}
-            self._fetched = set(missed)
-        if lacking := [node for node in missed if node not in history.kept]:
-            tags = listing(repr(self.sensors.tags[column]) for node in lacking for column in self._columns[node])
-            why = "The server has no history of them." if self.clock == "source" else "History goes by source time."
-            since = min(missed[node].since for node in lacking)
-            description = f"What {tags} read between {since} and now is lost, but for the latest value. {why}"
-            self.tally.troubles.begin(Kind.OUTAGE, self.name, description, rows=1)
+            await self._replay(history)
+        self._broken_off = 0
+        if was_asked and UNANSWERED in history.lacking.values():
+            self._unanswered_until = time.monotonic() + _HISTORY_REST
+        losses = []
+        for why in dict.fromkeys(history.lacking.values()):
+            nodes = [node for node, reason in history.lacking.items() if reason == why]
+            tags = listing(repr(self.sensors.tags[column]) for node in nodes for column in self._columns[node])
+            since = min(missed[node].since for node in nodes)
+            until = "the start of their history is lost" if nodes[0] in history.kept else _UNTIL_NOW
+            losses.append(f"What {tags} read between {since} and {until}. {why}")
+        if losses:
+            self.tally.troubles.begin(Kind.OUTAGE, self.name, " ".join(losses), rows=1)
+
+    async def _replay(self, history: History) -> None:
+        missed, known = history.missed, dict[ua.NodeId, str]()
+        self.tally.tell(f"Reading the history of {self.name} from {min(m.since for m in missed.values())}.")
+        async for window in history.windows():
+            # These changed at some time that is not known, so their last values do not hold through the outage.
+            lacking = [node for node, why in history.lacking.items() if known.get(node) != why]
+            known = dict(history.lacking)
+            self._blank([column for node in lacking for column in self._columns[node]], "BadNoData")
+            self.deliver([message for change in window for message in self._messages(*change)])
+            while self.inbox.qsize():
+                await asyncio.sleep(0.02)
+        self._latest = {node: change.present for node, change in missed.items()}
+        self._fetched = set(missed)
 
     def _changed(self, node: ua.NodeId, reading: ua.DataValue) -> None:
         if node not in self._columns:
@@ -256,12 +281,13 @@ class OpcUaSource(Source):
     def _message(self, column: int, stamp: datetime, value: Any, quality: str | None, standing: bool) -> Message:
         if standing:  # it replaces whatever the stream holds
             stamp = max(stamp, self._known_until(column) or stamp)
-        self._sent[column] = stamp
+        if stamp < datetime.now(UTC) + _MOMENT:  # else a wild stamp would hide what the next outage misses
+            self._sent[column] = stamp
         fields = {"time": stamp, "tag": self.sensors.tags[column], "value": value, "quality": quality}
         return Message(fields, arrived=time.time(), retained=standing)
 
     def _known_until(self, column: int) -> datetime | None:
-        stamps = self.known_until(column), self._sent.get(column)
+        stamps = self._intake.known_until(column), self._sent.get(column)
         return max((stamp for stamp in stamps if isinstance(stamp, datetime) and stamp.tzinfo), default=None)
 
     def _stamp(self, reading: ua.DataValue) -> datetime:

@@ -40,12 +40,14 @@ class Intake:
         is_held = cache(self._is_held)
         self.decoder = Decoder(sensors, self.timeline, options, tally, is_held, on_arrival)
         self.offsets = Offsets(sensors, self.timeline, tally.troubles, wait, is_held)
-        self.gate = Gate(self.timeline, tally, self._take_back, self.offsets.add_wild)
         self.gatherer = Gatherer(sensors, self.timeline, tally, is_held)
+        self.gate = Gate(self.timeline, tally, self._take_back, self._drop, self.gatherer.heard_since)
+        self.timeline.reference = self._reference
         self.coverage = Coverage(sensors, self.timeline, tally.troubles, all_held="*" in options.on_change)
         self.now = 0.0  # seconds spent listening
         self._on_false_start = on_false_start
         self._held_since = 0.0
+        self._previous: Stamp | None = None  # the latest message's stamp, if that was not wild
         self._rows = self._readings = 0
 
     def take(self, message: Message) -> list[Update]:
@@ -58,9 +60,7 @@ class Intake:
             if message.retained and message.topic is None:
                 self.gatherer.keep_standing(update)
                 continue
-            if not self.gate.held:
-                self._held_since = self.now
-            rows += self._gather(self.gate.admit(update))
+            rows += self._gather(self._admit(update._replace(values=update.readings) if message.may_grow else update))
         if self.decoder.other_kinds >= _OTHER_KINDS and self.gate.young:
             self.tally.skip(Skip.WILD_TIME, "the first time was of another kind than those after it.")
             self.timeline.kind, self.decoder.other_kinds = None, 0
@@ -77,6 +77,8 @@ class Intake:
         rows = []
         if self.gate.held and not self.gate.steps and self.now - self._held_since > patience:
             rows = self._gather(self.gate.release())
+        elif self._others_are_silent() and self.gate.would_pass_the_present:
+            rows = self._gather(self.gate.settle())
         self.offsets.look(self.now)
         wait = self.wait + self.timeline.step + self.offsets.majority_lag
         return rows + self._watched(self.gatherer.close(self.now - wait))
@@ -93,6 +95,11 @@ class Intake:
         """That of the latest row; None before the first."""
         return None if self.gatherer.closed == -math.inf else self.timeline.label(self.gatherer.closed)
 
+    def name_source(self, name: str, gap_advice: str) -> None:
+        """For the troubles that are about it."""
+        self.gatherer.source = self.coverage.source = name
+        self.coverage.gap_advice = gap_advice
+
     def known_until(self, column: int) -> Any:
         """The label up to which no reading of this sensor is wanted any more; None before the first."""
         stamp = max(self.gatherer.closed, self.gatherer.seen.get(column, -math.inf))
@@ -100,9 +107,8 @@ class Intake:
 
     def start_after(self, label: Any) -> None:
         """Skip everything up to a time that was reconciled elsewhere."""
-        self.gatherer.closed = self.timeline.adopt(label)
+        self.gatherer.start_after(self.timeline.adopt(label))
         self.gate.start_after(self.gatherer.closed)
-        self.gatherer.seen = dict.fromkeys(self.sensors.tags, self.gatherer.closed)
 
     def get_state(self) -> dict[str, Any]:
         return {
@@ -130,11 +136,37 @@ class Intake:
         """What a broker retained of a tag that is sent on change may be days older than the first row."""
         return self.gate.newest is None and all(map(self.gatherer.is_held, update.values))
 
+    def _reference(self) -> Stamp | None:
+        """Where the sender is. After a restart, it may begin again from far back."""
+        is_behind = self._previous is not None and (self.gate.newest is None or self.gatherer.catching_up)
+        return self._previous if is_behind else self.gate.newest
+
+    def _admit(self, update: Update) -> list[Update]:
+        gate, newest, was_held = self.gate, self.gate.newest, len(self.gate.held)
+        passed = gate.admit(update)
+        if gate.newest is None or update.stamp <= gate.newest:
+            self._previous = update.stamp
+        if not was_held or gate.newest != newest:
+            self._held_since = self.now
+        elif len(gate.held) > was_held and self._others_are_silent():  # and these tags go on alone
+            passed += gate.settle()
+        return passed
+
+    def _others_are_silent(self) -> bool:
+        """Whether a few tags have jumped ahead, and the others have let a step and a wait go by."""
+        step = self.timeline.step + self.timeline.seconds(max(self.gate.steps, default=0))
+        return self.gate.holds_a_run and self.now - self._held_since > step + self.wait
+
+    def _drop(self, update: Update) -> None:
+        self.offsets.add_wild(update)
+        self.offsets.count_wild(update, self.gate.newest, self.gatherer.source)
+
     def _gather(self, updates: list[Update]) -> list[Update]:
         for update in updates:
             self.offsets.add(update, self.now)
             if self.offsets.is_ahead(update) and self.gatherer.fullness > 0.5:  # else it would crowd the others out
                 self.tally.skip(Skip.WILD_TIME, f"{self.timeline.text(update.stamp)} is too far ahead to wait for.")
+                self.offsets.count_wild(update, self.gate.newest, self.gatherer.source)
             else:
                 self.gatherer.add(update, self.now)
         self._readings += sum(len(update.values) for update in updates)
@@ -165,6 +197,9 @@ class Intake:
 
     def _take_back(self, wild: Stamp) -> None:
         self.offsets.reset()
-        if self.gatherer.take_back(wild):
+        was_written, forgotten = self.gatherer.take_back(wild)
+        for update in forgotten if self.timeline.kind else ():
+            self.offsets.count_wild(update, self.gate.newest, self.gatherer.source)
+        if was_written:
             self.tally.tell("Warning: a row with a wrong time was written. The estimates start afresh.")
             self._on_false_start()

@@ -64,8 +64,21 @@ class Offsets:
             lag = self.timeline.seconds(self._front - update.stamp)
             self._round |= dict.fromkeys(update.values, (lag, lag))
 
+    def count_wild(self, update: Update, newest: Stamp | None, source: str) -> None:
+        """Readings that were left out for being too far ahead of the stream's `newest` stamp."""
+        if not update.readings:
+            return
+        location = source
+        description = f"Readings of {self.timeline.text(update.stamp)} are far ahead of the rest. Check that clock."
+        if len(update.values) == 1:
+            (column,) = update.values
+            location = self.sensors.tags[column]
+            if newest is not None and update.stamp > newest and len(self.sensors.tags) > 1:
+                description = self._description(column, self.timeline.seconds(update.stamp - newest))
+        self.troubles.lose(Kind.CLOCK, location, description, len(update.readings))
+
     def is_ahead(self, update: Update) -> bool:
-        return bool(self._ahead) and self._ahead.issuperset(update.values)
+        return bool(self._ahead and update.values) and self._ahead.issuperset(update.values)
 
     def look(self, now: float) -> None:
         """Call it while the stream is idle: in the middle of a burst, tags are behind only by their turn."""
@@ -108,24 +121,24 @@ class Offsets:
         for column, (least, most) in lags.items():
             is_ahead = usual_least - most > self.tolerance
             is_off = is_ahead or least - usual_most > self.tolerance
-            was_off = self.troubles.has(Kind.CLOCK, self.sensors.tags[column])
+            was_off = self.troubles.lasts(Kind.CLOCK, self.sensors.tags[column])
             self._streaks[column] = self._streaks[column] + 1 if is_off != was_off else 0
             if self._streaks[column] >= _ROUNDS:
                 self._streaks[column] = 0
                 if is_off:
-                    self._begin(column, usual_most - most)
+                    description = self._description(column, usual_most - most)
+                    self.troubles.begin(Kind.CLOCK, self.sensors.tags[column], description)
                 else:
                     self._end([column])
             if is_ahead and was_off:
                 self._ahead.add(column)
 
-    def _begin(self, column: int, lead: float) -> None:
+    def _description(self, column: int, lead: float) -> str:
         tag, side = self.sensors.tags[column], "ahead of" if lead > 0 else "behind"
         remedy = "Set its clock, or give --timestamps arrival."
         if lead < 0:
             remedy += " If it is only slow to arrive, raise --wait."
-        offset = f"The times of {tag!r} are about {duration(abs(lead))} {side} those of most tags."
-        self.troubles.begin(Kind.CLOCK, tag, f"{offset} {remedy}")
+        return f"The times of {tag!r} are about {duration(abs(lead))} {side} those of most tags. {remedy}"
 
     def _end(self, columns: Iterable[int]) -> None:
         for column in columns:

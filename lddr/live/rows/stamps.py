@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -17,6 +18,7 @@ from lddr.model.plant import SECONDS
 _MICROSECOND = timedelta(microseconds=1)
 _MOMENT = 5 * 10**6
 _DAY = 86_400 * 10**6
+_EASTMOST = 14 * 3600 * 10**6  # by which a local time can be ahead of UTC
 
 
 class OtherKind(Malformed):
@@ -34,7 +36,7 @@ class Timeline:
         self.step = _seconds(options.resample, time_unit) if options.resample else 0.0
         self.kind: str | None = None
         self.offset = 0  # the first stamp's, in seconds
-        self._previous: Stamp = 0
+        self.reference: Callable[[], Stamp | None] = lambda: None  # by which to place a local time that comes twice
 
     def read(self, value: Any, decimal_comma: bool = False) -> Stamp:
         if decimal_comma and isinstance(value, str) and "%" not in self.format:
@@ -49,7 +51,6 @@ class Timeline:
             self.kind, self.offset = kind, offset
         elif kind != self.kind:
             raise OtherKind(f"its time, {excerpt(value)}, is {KINDS[kind]}, but the first was {KINDS[self.kind]}.")
-        self._previous = stamp
         return stamp
 
     def adopt(self, label: Any) -> Stamp:
@@ -69,8 +70,7 @@ class Timeline:
     def label(self, stamp: Stamp) -> Any:
         if self.kind == "number":
             return stamp
-        moment = EPOCH + timedelta(microseconds=stamp)
-        return moment if self.kind == "naive" else moment.replace(tzinfo=UTC).astimezone(self._zone())
+        return EPOCH + timedelta(microseconds=stamp) if self.kind == "naive" else self.instant(stamp)
 
     def text(self, stamp: Stamp) -> str:
         return str(self.label(stamp))
@@ -81,6 +81,34 @@ class Timeline:
 
     def is_now(self, stamp: Stamp) -> bool:
         return self.kind == "zoned" and abs(stamp - time.time() * 1e6) < _MOMENT
+
+    def present(self) -> Stamp:
+        """The latest stamp that can be right by this machine's clock. Plain numbers have no such limit."""
+        if self.kind not in ("zoned", "naive"):
+            return math.inf
+        return time.time() * 1e6 + _MOMENT + (_EASTMOST if self.kind == "naive" else 0)
+
+    def instants(self, value: Any) -> tuple[Stamp, Stamp] | None:
+        """The first and last stamp that a time can stand for; None if `read` would refuse it. It changes nothing."""
+        try:
+            label = parse_time(value, self.format, self.date_order)
+            kind, stamp, _ = self._place(label)
+        except (ValueError, OverflowError):
+            return None
+        if self.kind not in (None, kind):
+            return None
+        return self.twins(stamp) if isinstance(label, datetime) and not label.tzinfo else (stamp, stamp)
+
+    def instant(self, stamp: Stamp) -> datetime:
+        """Of a stamp that has a zone."""
+        return (EPOCH + timedelta(microseconds=stamp)).replace(tzinfo=UTC).astimezone(self._zone())
+
+    def twins(self, stamp: Stamp) -> tuple[Stamp, Stamp]:
+        """The first and the last instant at which the local clock shows this time. They differ as clocks go back."""
+        if not self.local_zone or self.kind == "number":
+            return stamp, stamp
+        local = self.instant(stamp)
+        return _micros(local.replace(fold=0)), _micros(local.replace(fold=1))
 
     def leaps_into_the_future(self, start: Stamp | None, end: Stamp) -> bool:
         """A day's margin covers every time zone."""
@@ -99,10 +127,12 @@ class Timeline:
         if not pd.Timestamp.min.year < moment.year < pd.Timestamp.max.year:
             raise ValueError
         if moment.tzinfo is None and self.local_zone:
-            # When the clocks go back an hour comes twice: take the one nearer to the previous message.
+            # When the clocks go back an hour comes twice: take the one nearer to where the stream is.
             twins = [moment.replace(tzinfo=self.local_zone, fold=fold) for fold in (1, 0)]
-            distance = (lambda twin: abs(_micros(twin) - self._previous)) if self.kind else _micros
-            moment = min(twins, key=distance)
+            if self.kind and (near := self.reference()) is not None:
+                moment = min(twins, key=lambda twin: abs(_micros(twin) - near))
+            else:
+                moment = min(twins, key=lambda twin: (abs(_micros(twin) - time.time() * 1e6) > _MOMENT, _micros(twin)))
         offset = moment.utcoffset()
         return kind_of(moment), _micros(moment), int(offset.total_seconds()) if offset else 0
 
