@@ -88,9 +88,6 @@ class BlockPrefilter:
         series[rows - source > LONGEST_FILLED_GAP] = np.nan
 
 
-Prefilter = BlockPrefilter  # the name under which a stream imports it
-
-
 def _as_numbers(data: Any) -> Floats:
     if isinstance(data, pd.DataFrame):
         columns = [_column(series) for _, series in data.items()]

@@ -185,9 +185,9 @@ class Prefiltering:
         return Checkpoint({"prefilter": header}, self.filter.get_state() if self.filter else {})
 
     def _make(self, width: int) -> Any:
-        from lddr.api.prefilter import Prefilter
+        from lddr.api.prefilter import BlockPrefilter
 
-        return Prefilter(width, self.method, **self.options)
+        return BlockPrefilter(width, self.method, **self.options)
 
 
 def _row(values: dict[int, float], width: int) -> Floats:
