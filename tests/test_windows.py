@@ -3,6 +3,8 @@
 import errno
 import io
 import os
+import runpy
+import socket
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -16,8 +18,10 @@ import lddr
 from lddr.io import atomic
 from lddr.io.writing import write_table
 from lddr.live import locking, orders
+from lddr.live.health import server
 from lddr.live.orders import Order, OrderFile, parse_order
 from lddr.live.store import Store
+from lddr.live.tally import Tally
 
 WINDOWS = SimpleNamespace(platform="win32")
 TABLE = pd.DataFrame({"x": range(3)})
@@ -88,6 +92,17 @@ def test_a_second_stream_is_kept_out_and_readers_are_not(monkeypatch):
             locking.lock(path.open("a+b"), path)
     assert path.read_bytes() == b"a line\n"
     assert [start > 10**12 for _, start in locked] == [True, True]
+
+
+def test_the_live_page_does_not_offer_its_port_to_a_second_program(monkeypatch):
+    def shares_its_port(kind):
+        with closing(kind("0", None, None, Tally(lambda notice: None))) as served:
+            return bool(served.socket.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        on_windows = runpy.run_path(server.__file__)["HealthServer"]
+    assert (shares_its_port(on_windows), shares_its_port(server.HealthServer)) == (False, True)
 
 
 def test_a_redirected_table_has_the_bytes_of_a_file(cli, monkeypatch):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from small_plants import split
 
 import lddr
 from lddr.io.atomic import atomic_path, remove_drafts, together
@@ -154,3 +155,18 @@ def test_a_command_whose_report_fails_leaves_its_table_alone(cli, target, room_f
         code, _, err = cli(*arguments)
     assert (code, "report.html: cannot be written" in err) == (2, True)
     assert (target.read_text(), len(contents(target.parent))) == ("old", 2)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_events_do_not_appear_beside_an_old_workbook(cli, target, room_for, monkeypatch):
+    monkeypatch.chdir(target.parent)
+    Path("split.toml").write_text(split().text)
+    write_table(pd.DataFrame({"time": range(400), "f1": 10.3, "f2": 6.0, "f3": 4.0}), "data.csv")
+    arguments = "reconcile", "split.toml", "data.csv", "--method", "snapshot", "-o", "e.xlsx", "--events", "out.csv"
+    assert cli(*arguments)[0] == 0
+    for name in ("e.xlsx", "out.csv"):
+        Path(name).write_text("old")
+    before = contents(target.parent)
+    with room_for(4000):
+        code, _, err = cli(*arguments)
+    assert (code, "Error: e.xlsx: cannot be written" in err, contents(target.parent)) == (2, True, before)
