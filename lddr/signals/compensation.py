@@ -49,15 +49,15 @@ class Compensation:
             self.lost[number] += (np.isnan(factor) & (abs(column) > 0)).sum()
             column *= np.where(column == 0, 1.0, factor)
 
-    def slopes(self) -> dict[tuple[str, str], Floats]:
-        """By meter and input, for each of the rows last applied: ∂ log(factor) / ∂ input.
+    def slopes(self, rows: Floats | None = None) -> dict[tuple[str, str], Floats]:
+        """By meter and input, at `rows` of values or else at those last applied: ∂ log(factor) / ∂ input.
 
         An error e in that input's reading is a gain error of slope × e in the meter.
         """
-        found = {}
-        for name, values in self._used.items():
+        found, used = {}, self._used if rows is None else dict(zip(self.names, rows[:, self.columns].T, strict=True))
+        for name, values in used.items():
             step = _STEP * np.where(values == 0, 1, abs(values))
-            high, low = (self._factors(self._used | {name: values + side * step}) for side in (1, -1))
+            high, low = (self._factors(used | {name: values + side * step}) for side in (1, -1))
             for meter in self.inputs:
                 if (slope := np.nan_to_num(np.log(high[meter] / low[meter]) / (2 * step))).any() and name != meter:
                     found[meter, name] = slope
