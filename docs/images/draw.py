@@ -29,7 +29,7 @@ def report(page, folder):
     page.screenshot(
         path=HERE / "report.png", clip={"x": 0, "y": 0, "width": WIDTH, "height": last["y"] + last["height"] + 20}
     )
-    sheet, below = (page.locator(part).bounding_box() for part in ("#balance-sheet", "#balance-sheet h3 >> nth=0"))
+    sheet, below = (page.locator(part).bounding_box() for part in ("#balance-sheet", "#balance-sheet > h3 >> nth=0"))
     clip = {"x": 0, "y": sheet["y"] - 16, "width": WIDTH, "height": below["y"] - sheet["y"] + 12}
     page.screenshot(path=HERE / "balance_sheet.png", clip=clip)
 

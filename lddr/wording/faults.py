@@ -64,7 +64,11 @@ def lasted(fault: Fault, model: Model, now: Any) -> float:
 
 def recurrence(others: Sequence[Fault], model: Model, now: Any) -> str:
     total = duration(sum(lasted(fault, model, now) for fault in others))
-    return f"It happened {counted(len(others), 'more time')}, for {total} in all"
+    # With these, the amounts that are told add up to what the books hold.
+    summed, unit = sum(fault.amount for fault in others), amount_scale(others[0], model).unit
+    is_told = unit and others[0].kind == "leak" and 0 < abs(summed) < math.inf
+    more = f", with {number(abs(summed))} {unit} {'lost' if summed > 0 else 'gained'}" if is_told else ""
+    return f"It happened {counted(len(others), 'more time')}, for {total} in all{more}"
 
 
 def timing(fault: Fault, model: Model, first: Any, now: Any) -> list[str]:

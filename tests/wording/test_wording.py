@@ -8,7 +8,7 @@ from small_plants import plant, split, tank
 from lddr import load_model
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.quantities import duration, moment, number, with_margin
-from lddr.wording.faults import advice, amount, describe, size
+from lddr.wording.faults import advice, amount, describe, recurrence, size
 
 TANKS = load_model("four-tank")
 
@@ -117,3 +117,8 @@ def test_a_gain_keeps_its_tenths_and_a_standing_one_is_held_against_the_accuracy
 def test_a_routed_flow_lends_its_unit_at_its_full_size(route):
     flows = dict.fromkeys(["fin", "fout"], 'unit = "t/h"') | {"h": "", "side": "sigma = 0"}
     assert size(leak(), plant(flows, {"tank": f"9 * d(h) = (fin - fout) * {route}"})) == "2.00 ± 0.20 t/h"
+
+
+def test_a_leak_that_returns_tells_what_its_other_times_lost():
+    others = [leak("tank1", 0, 60, amount=3.0), leak("tank1", 100, 190, amount=1.5)]
+    assert recurrence(others, TANKS, 500) == "It happened 2 more times, for 2.5 min in all, with 4.5 cm3 lost"
