@@ -8,7 +8,8 @@ import numpy as np
 from scipy.sparse import coo_array, eye_array
 
 from lddr.errors import listing
-from lddr.model.expression import Expression, Lookup, leaves, nodes
+from lddr.model.condition import sides
+from lddr.model.expression import ARRAY_FUNCTIONS, Expression, Lookup, evaluate, leaves, nodes
 from lddr.model.limits import MAX_TERMS
 from lddr.model.plant import Model
 from lddr.model.structure import contradictions
@@ -24,6 +25,14 @@ def mistakes_of_meaning(model: Model) -> Iterator[str]:
     except ArithmeticError:
         yield "balances: a condition, or the time of a delay, divides by zero. Check its numbers."
         return
+    compared = [(f"balances: {route.text}", side) for route in model.routes for side in sides(route.condition)]
+    for place, tree in [*compared, *((f"variables.{n}.compensation: it", t) for n, t in model.compensations.items())]:
+        names, definitions = model.inputs_of([tree])
+        try:
+            with np.errstate(all="ignore"):
+                evaluate(tree, model.values_from(dict.fromkeys(names, np.ones(1)), definitions), {}, ARRAY_FUNCTIONS)
+        except ArithmeticError:
+            yield f"{place} divides by zero. Check its numbers."
     for delay, time in delays.items():
         if not 0 <= time < math.inf:
             yield f"balances: the time in {delay.text} is {time:g}. It cannot be negative: delay the other side."

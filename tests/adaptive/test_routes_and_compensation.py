@@ -161,6 +161,7 @@ def test_a_blank_pressure_keeps_its_last_reading_and_one_that_makes_no_sense_is_
         ({"a": 'compensation = "b"', "b": "measured = false"}, "a.compensation: .* but 'b' is not measured"),
         ({"a": 'compensation = "d(b)"', "b": ""}, "a.compensation: a compensation looks at one row's readings"),
         ({"a": 'compensation = "2", measured = false', "b": ""}, "it has a compensation, but no meter"),
+        ({"a": 'compensation = "b + 1 / 0"', "b": ""}, "a.compensation: it divides by zero"),
     ],
 )
 def test_a_mistake_in_a_compensation_is_named(keys, message):
