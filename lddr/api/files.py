@@ -67,7 +67,7 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
     check_outputs(job.outputs, job.inputs)
     model, reader = load_model(job.model), TableReader(job.data, **job.reading)
     blocks, input_notes = reader.blocks(), list[str]()
-    if job.more_data or job.tickets:
+    if job.more_data or job.tickets or job.smooth:
         model, table, input_notes = read_inputs(model, reader.whole(), job.reading, job.more_data, job.tickets)
         blocks = (whole for whole in [table])
     is_workbook, more_sheets = (job.output or "").lower().endswith(".xlsx"), dict[str, pd.DataFrame]()
@@ -104,7 +104,9 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
                 )
             write_totals(findings.statement.periods.table())
         sensors = {fold_tag(key) for variable in model.variables for key in (variable.name, variable.tag)}
-        notes = reader.notes(lambda tag: fold_tag(tag) in sensors) + input_notes
+        notes = (
+            reader.notes(lambda tag: fold_tag(tag) in sensors) + input_notes + totaliser.periods.notes(totaliser.clock)
+        )
         findings.warnings = notes + findings.warnings
         if write_events:
             write_events(findings.events())
@@ -135,7 +137,7 @@ def _results(
 ) -> Generator[tuple[Result, float], None, None]:
     """The last one has the faults and findings of the whole record."""
     with closing(blocks) as source:
-        first = [pd.concat(source)] if job.smooth else list(islice(source, 2))
+        first = list(islice(source, 2))
         single_row = sum(map(len, first)) == 1 and not job.smooth and not job.options
         pipeline = Pipeline(totaliser.model, resolve_method(job.method, totaliser.model, single_row), job.options)
         for sensor in job.out_of_service:
@@ -154,7 +156,7 @@ def _results(
                 result = pipeline.process_table(block.iloc[start:stop])
                 start, size = stop, 8 * size if time.perf_counter() - began < 0.15 and size < len(block) else size
                 if has_totals or pipeline.has_hindsight:
-                    totaliser.add(result.readings, result.estimates)
+                    totaliser.add(result.readings, result.estimates, pipeline.preparation.marks)
                 held = result, before + (reader.done - before) * stop / len(block)
             before = reader.done
         if held:

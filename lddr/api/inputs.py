@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lddr.api import joining
+from lddr.api.censoring import limits_of, with_censored_text
 from lddr.api.columns import Data, as_table, indexed_by_time, match_columns, readings_of
 from lddr.api.conversion import amount_factor
 from lddr.api.tickets import require_tickets, with_tickets
@@ -71,7 +72,7 @@ def inputs(model: Model, data: Tables, tickets: Tables | None = None) -> Inputs:
             tables.append(reader.whole())
             notes += _notes_of(reader)
         else:
-            tables.append(indexed_by_time(as_table(each), model))
+            tables.append(with_censored_text(indexed_by_time(as_table(each), model)))
     if not tables:
         raise DataError("The list of data is empty. Give a DataFrame or a file's path, or several.")
     first = tables[0]
@@ -97,7 +98,10 @@ def inputs(model: Model, data: Tables, tickets: Tables | None = None) -> Inputs:
 
 
 def _listed(tables: Tables) -> list[Data]:
-    return list(tables) if isinstance(tables, list | tuple) else [tables]
+    is_list = isinstance(tables, list | tuple) and all(
+        isinstance(each, pd.DataFrame | str | os.PathLike) for each in tables
+    )
+    return list(tables) if is_list else [tables]
 
 
 def _joined(
@@ -128,7 +132,10 @@ def _joined(
         by_time = pd.Series(readings[:, index], times).dropna().groupby(level=0)
         cells = by_time.sum() if variables[index].sampling == "amount" else by_time.mean()
         series = joining.Series(cells.index.to_numpy(dtype=float), cells.to_numpy())
-        variables[index], columns[variables[index].tag] = _in_rows(model, index, series, np.r_[opening, stamps], edges)
+        variables[index], values = _in_rows(model, index, series, np.r_[opening, stamps], edges)
+        for limit in limits_of(model, table).get(index, ()):  # it is known by its number, which a mean may round
+            values[np.isclose(values, limit.middle, atol=0)] = limit.middle
+        columns[variables[index].tag] = values
     is_outside = ((times <= edges[0]) | (times > edges[-1])) & ~np.isnan(readings).all(axis=1)
     if np.isnan(list(columns.values())).all():
         notes.append(f"{source}: none of its readings lies within the times of the first table. Check its dates.")
@@ -136,6 +143,8 @@ def _joined(
         notes.append(f"{source}: {counted(int(is_outside.sum()), 'row')} outside the times of the first table.")
     joined = pd.concat([first, pd.DataFrame(columns, first.index)], axis=1)
     joined.attrs = first.attrs
+    if limits := {variables[index].tag: list(map(list, own)) for index, own in limits_of(model, table).items()}:
+        joined.attrs["censored"] = {**first.attrs.get("censored", {}), **limits}
     return replace(model, variables=tuple(variables)), joined
 
 

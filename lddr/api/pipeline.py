@@ -1,22 +1,24 @@
 """An engine with all that surrounds it: the clock, counters, sensors out of service and the log of faults."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lddr.api.censoring import Ranges, limits_of
 from lddr.api.columns import check_time_unit, indexed_by_time, readings_of
-from lddr.api.conversion import Conversion
 from lddr.api.hindsight import with_alarm_times
 from lddr.api.meters import meters_table, parameters_table
 from lddr.api.plausibility import Plausibility
+from lddr.api.preparation import Limits, Preparation
 from lddr.api.result import Result
 from lddr.api.row_results import RowResults
+from lddr.api.stamps import Stamps
 from lddr.api.unused_columns import UnusedColumns
 from lddr.arguments import FALSE_ALARM_RATE
 from lddr.arrays import Floats, Stateful
@@ -32,7 +34,7 @@ from lddr.io.clock import Clock
 from lddr.methods.engine import Output, prefixed, unprefixed
 from lddr.methods.registry import ignored_keys, make_engine, resolve_method
 from lddr.model.loading import parse_model
-from lddr.model.plant import Model
+from lddr.model.plant import Known, Model
 from lddr.model.structure import untestable_balances
 from lddr.totals.totaliser import Totaliser
 
@@ -41,7 +43,7 @@ class Pipeline:
     """Files, single rows and live streams all pass through here, so they give one answer."""
 
     def __init__(self, model: Model, method: str = "auto", options: Mapping[str, Any] | None = None) -> None:
-        self.model, self.conversion = model, Conversion(model)
+        self.model, self.preparation = model, Preparation(model)
         self.method = resolve_method(method, model)
         self.options = dict(options or {})
         self.engine = make_engine(self.method, model, self.options)
@@ -54,6 +56,7 @@ class Pipeline:
         self._amount_factors: dict[tuple[str, str], float] = {}  # by kind and location
         self._untestable: dict[bytes, list[str]] = {}  # by which variables have been read
         self.input_notes: list[str] = []  # from joining the tables and the tickets
+        self.knowledge, self.stamps = self.preparation.knowledge, Stamps(model)
         self.next_id = 1
         self.recent = RecentRows(len(model.variables))
         self.has_restarted = False  # from a checkpoint's record, and not from the engine's own arrays
@@ -61,13 +64,17 @@ class Pipeline:
         self._lasting: set[int] = set()  # the ids of the active faults
         self._revision = revision()  # now, since an upgrade may replace the files while this runs
 
-    def process_row(self, label: Any, readings: Floats) -> Output:
-        """Reconcile `readings` (1, variables), which are used up. The faults come back labelled."""
+    def process_row(self, label: Any, readings: Floats, limits: Limits | None = None) -> Output:
+        """Reconcile `readings` (1, variables), which are used up. The faults come back labelled.
+
+        `limits` are those of the row's censored cells, by variable.
+        """
         before, time = self.clock.latest, self.clock.advance(label)
         times = np.array((time,))
-        readings = self._prepared(times, readings, before)
-        output = self.engine.process(times, readings)
-        self.plausibility.blank_absurd_rows(readings, output, self.engine)
+        for variable in self.knowledge.repairs(self.clock, times, before).get(0, ()) if self.knowledge else ():
+            self._retire(variable)
+        readings, ranges = self.preparation.readings(self.clock, times, readings, before, self.out_of_service, limits)
+        output = self._filtered(self.engine.process, times, readings, ranges)
         self.recent.add_row(time, readings, output)
         self.last_readings = readings
         if self.results:
@@ -82,23 +89,15 @@ class Pipeline:
             raise DataError(f"{data.attrs.get('source', 'the data')}: there are no rows to reconcile.")
         data = indexed_by_time(data, self.model)
         check_time_unit(data, self.model)
-        readings = readings_of(self.model, data, optional=self.out_of_service)
+        cells = readings_of(self.model, data, optional=self.out_of_service)
         before, times = self.clock.latest, self.clock.advance_through(data.index)
-        is_first, amounts = before == -math.inf and len(times) > 1, self.conversion.amounts
-        readings = self._prepared(times, readings, self.clock.opening(times) if is_first else before)
-        # Only the second row tells how long the first one's interval was, so a stream has no rate for its amounts.
-        first_rates = readings[0, amounts]
-        if is_first:
-            readings[0, amounts] = np.nan
-        output = (self.engine.smooth if smooth else self.engine.process)(times, readings)
-        self.plausibility.blank_absurd_rows(readings, output, self.engine)
+        self.stamps.add(times)
+        readings, output = self._block(times, cells, before, limits_of(self.model, data), smooth)
         self.recent.add_block(times, readings, output.estimates[-1], output.std[-1])
-        self._record(output, float(times[0]))
         findings, errors = self.engine.model_findings(), self.engine.standing_errors()
         self.unused_columns.add(data, times, readings, output.estimates)
         if self.results:
             output = self.results.appended(output, readings)
-        readings[0, amounts] = first_rates
 
         names, tests = pd.Index(self.model.outputs), self.engine.test_columns
         test_names = pd.MultiIndex.from_tuples(tests, names=["test", "place"])
@@ -119,6 +118,7 @@ class Pipeline:
             untested_balances=self.untested_balances(),
             standing_errors=errors,
             false_alarm_rate=self.false_alarm_rate,
+            _marks=self.preparation.marks,
         )
 
     @property
@@ -135,13 +135,17 @@ class Pipeline:
         if smooth and not self.engine.can_smooth:
             raise OptionError(f"The method {self.method!r} cannot smooth. Use adaptive, or leave smoothing off.")
         result = self.process_table(data, smooth)
-        totaliser.add(result.readings, result.estimates)
+        totaliser.add(result.readings, result.estimates, self.preparation.marks)
         return self.concluded(result, totaliser)
 
     def concluded(self, result: Result, totaliser: Totaliser) -> Result:
         """A record's last `result`, with what the posterior of all its rows says of faults, meters and the model."""
+        unit_changes = self.preparation.counters.faults()
         if account := totaliser.account if self.has_hindsight else None:
-            faults = with_alarm_times(account, list(self.log.values()))
+            first = self.stamps.first  # the first row of means begins before its stamp, but a fault starts at a row
+            faults = with_alarm_times(account, list(self.log.values())) + unit_changes
+            faults.sort(key=lambda fault: fault.detected)
+            faults = [replace(fault, id=at, start=max(fault.start, first)) for at, fault in enumerate(faults, 1)]
             errors = replace(account.standing_errors(), noise=self.engine.standing_errors().noise)
             result = replace(
                 result,
@@ -152,13 +156,17 @@ class Pipeline:
                 untested_balances=account.untested_balances(),
                 standing_errors=errors,
             )
+        elif unit_changes:
+            more = [self._labelled(replace(each, id=at)) for at, each in enumerate(unit_changes, self.next_id)]
+            result = replace(result, faults=result.faults + more)
         result = replace(result, model_findings=self.unused_columns.completed(result.model_findings))
         object.__setattr__(result, "_account", account)
         return result
 
     def notes(self) -> list[str]:
         """What the user should be warned of, about the model and the rows so far."""
-        parts = self.conversion.counters.notes(), self.engine.notes(), self.plausibility.notes()
+        of_data = self.stamps.notes(self.clock), self.preparation.notes(self.clock), self.knowledge.notes(self.method)
+        parts = *of_data, self.engine.notes(), self.plausibility.notes()
         return [*self.input_notes, *ignored_keys(self.method, self.model), *chain(*parts)]
 
     def untested_balances(self) -> list[str]:
@@ -169,6 +177,16 @@ class Pipeline:
         if (key := is_read.tobytes()) not in self._untestable:
             self._untestable = {key: untestable_balances(self.model, is_read)}
         return list(self._untestable[key])
+
+    def add_known(self, known: Known) -> Known | None:
+        """Take in what someone has found, and give it under the model's names. None if it was known already."""
+        if added := self.knowledge.add(known, self.clock):
+            timed = self.knowledge.timed(self.clock).known[-1] if self.clock.kind else added
+            has_begun = timed.start is None or timed.start <= self.clock.latest  # type: ignore[operator]
+            is_over = timed.until is not None and timed.until <= self.clock.latest  # type: ignore[operator]
+            if added.what in ("out", "recalibrated") and has_begun and not is_over and self.clock.kind:
+                self._retire(self.model.place[added.where])
+        return added
 
     def faults(self) -> list[Fault]:
         return [self._labelled(fault) for fault in self.log.values()]
@@ -198,6 +216,7 @@ class Pipeline:
             "options": {name: np.asarray(value).tolist() for name, value in options.items()},
             "clock": asdict(self.clock),
             "out_of_service": self.out_of_service,
+            "known": self.knowledge.get_state(),
             "revision": self._revision,
         }
         record, arrays = write_record(self.model, self.recent, self.log.values(), self.next_id, self.engine.learnt())
@@ -230,7 +249,7 @@ class Pipeline:
         A part starts afresh from a checkpoint that lacks it, has other variables or balances, or has arrays from
         another revision that do not fit. An array that changes its meaning needs a new name.
         """
-        return {"counters": self.conversion.counters, "plausibility": self.plausibility}
+        return {"counters": self.preparation.counters, "plausibility": self.plausibility}
 
     def _resume(self, checkpoint: Checkpoint, written_for: Model, use_cache: bool) -> None:
         header, arrays = checkpoint
@@ -242,6 +261,7 @@ class Pipeline:
             if (state := unprefixed(name, arrays)) and has_same_structure(written_for, self.model):
                 with suppress(*() if use_cache else [CheckpointError]):
                     part.set_state(state)
+        self.knowledge.set_state(header.get("known", []))
         idle = {header["names"]["variables"][index] for index in header["out_of_service"]}
         self.out_of_service = [index for index, v in enumerate(self.model.variables) if v.measured and v.name in idle]
         if use_cache:
@@ -252,18 +272,80 @@ class Pipeline:
             for index in self.out_of_service:
                 self.engine.retire_sensor(index)
 
-    def _prepared(self, times: Floats, cells: Floats, before: float) -> Floats:
-        if self.out_of_service:  # first so that a counter sees none of it, and then for what tickets fill in
-            cells[:, self.out_of_service] = np.nan
-        readings = self.conversion.to_rates(times, cells, before if before > -math.inf else math.nan)
-        if self.out_of_service and self.model.books:
-            readings[:, self.out_of_service] = np.nan
-        return readings
+    def _block(
+        self, times: Floats, cells: Floats, before: float, limits: Limits, smooth: bool
+    ) -> tuple[Floats, Output]:
+        """The readings and the output of some rows, whose faults are logged. `before` is the last row's time."""
+        repairs = (
+            self.knowledge.repairs(self.clock, times, times[0] if before == -math.inf else before)
+            if self.knowledge
+            else {}
+        )
+        if smooth and self.knowledge:  # hindsight weighs what is known, for which it needs the times as numbers
+            self.engine = make_engine(self.method, self.knowledge.timed(self.clock), self.options)
+        opening = self.clock.opening(times) if before == -math.inf and len(times) > 1 else before
+        readings, found, outputs = np.empty_like(cells), list[Ranges](), list[Output]()
+
+        def run(rows: slice, ranges: Ranges | None) -> None:
+            given = readings[rows]
+            if opening != before and not rows.start and self.preparation.conversion.amounts:
+                # Only the second row tells how long the first one's interval was, so a stream has no rate for it.
+                given = given.copy()
+                given[0, self.preparation.conversion.amounts] = np.nan
+            outputs.append(
+                self._filtered(self.engine.smooth if smooth else self.engine.process, times[rows], given, ranges)
+            )
+            self._record(outputs[-1], float(times[rows][0]))
+
+        for first, stop in pairwise(sorted({0, *repairs, len(times)})):
+            for variable in repairs.get(first, ()):
+                self._retire(variable)
+            rows = slice(first, stop)
+            readings[rows], ranges = self.preparation.readings(
+                self.clock,
+                times[rows],
+                cells[rows],
+                times[first - 1] if first else opening,
+                self.out_of_service,
+                limits,
+            )
+            self.preparation.mark(times[rows], ranges)
+            if not smooth:
+                run(rows, ranges)
+            elif ranges:
+                found.append(ranges._replace(rows=ranges.rows + first))
+        if smooth:
+            run(slice(0, None), Ranges(*map(np.concatenate, zip(*found, strict=True))) if found else None)
+        if len(outputs) == 1:
+            return readings, outputs[0]
+        estimates, std, tests = (np.concatenate([output[part] for output in outputs]) for part in range(3))
+        return readings, Output(estimates, std, tests, outputs[-1].faults)
+
+    def _filtered(
+        self, run: Callable[[Floats, Floats], Output], times: Floats, readings: Floats, ranges: Ranges | None
+    ) -> Output:
+        output = run(times, self.preparation.censoring.for_engine(readings, ranges) if ranges else readings)
+        self.plausibility.blank_absurd_rows(readings, output, self.engine)
+        if ranges:
+            self.preparation.censoring.hold_within(output, ranges)
+        if self.preparation.censoring.counts and output.faults:
+            return output._replace(
+                faults=[each for each in output.faults if not self.preparation.censoring.explains(each)]
+            )
+        return output
+
+    def _retire(self, variable: int) -> None:
+        self.engine.retire_sensor(variable)
+        if any(
+            each.what == "out" and each.where == self.model.names[variable]
+            for each in self.knowledge.timed(self.clock).known
+        ):
+            self.preparation.counters.start_again(variable)
 
     def _record(self, output: Output, time: float) -> list[Fault]:
         """Log the output's faults. One that was active and is left out, as a restart may do, ends at `time`."""
         dropped = self._lasting.difference(fault.id for fault in output.faults)
-        faults = [*(replace(self.log[number], end=time) for number in sorted(dropped)), *output.faults]
+        faults = [*(replace(self.log[each], end=time) for each in sorted(dropped)), *output.faults]
         for fault in faults:
             known = self.log.get(fault.id)
             self.log[fault.id] = replace(fault, acknowledged=True) if known and known.acknowledged else fault

@@ -19,6 +19,7 @@ from lddr.arrays import Floats
 from lddr.checkpoint.file import read_checkpoint, write_checkpoint
 from lddr.diagnosis.fault import Fault, ModelFinding
 from lddr.errors import DataError, LddrWarning, listing
+from lddr.io.reading.censored import Limit, split_sign
 from lddr.methods.registry import resolve_method
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model
@@ -108,8 +109,11 @@ class Reconciler:
         return parameters_table(self.model, self._pipeline.engine.standing_errors())
 
     def update(self, time: Any, readings: Mapping[str, Any]) -> Step:
-        """Take one row, by tag or name. A sensor that is absent, `None` or not a number is missing."""
-        output = self._pipeline.process_row(time, self._row(readings))
+        """Take one row, by tag or name. A sensor that is absent, `None` or not a number is missing.
+
+        Text such as "<0.1" is a reading on that side of the limit.
+        """
+        output = self._pipeline.process_row(time, *self._row(readings))
         names = self._pipeline.model.outputs
         estimates = dict(zip(names, output.estimates.tolist()[0], strict=True))
         return Step(time, estimates, dict(zip(names, output.std.tolist()[0], strict=True)), list(output.faults))
@@ -143,7 +147,7 @@ class Reconciler:
         self._keys: tuple[Hashable, ...] = ()
         self._key_of: list[Any] = [None] * len(pipeline.model.variables)
 
-    def _row(self, readings: Mapping[str, Any]) -> Floats:
+    def _row(self, readings: Mapping[str, Any]) -> tuple[Floats, dict[int, list[Limit]] | None]:
         try:
             keys = tuple(readings.keys())
         except AttributeError:
@@ -160,7 +164,14 @@ class Reconciler:
             clean = math.isfinite(sum(values))
         except TypeError:
             clean = False
-        return np.array((values if clean else list(map(_reading, values)),), dtype=float)
+        if clean:
+            return np.array((values,), dtype=float), None
+        sides, numbers = zip(*((side, _reading(rest)) for side, rest in map(split_sign, values)), strict=True)
+        limits = {at: [Limit(numbers[at], side)] for at, side in enumerate(sides) if side and abs(numbers[at]) > 0}
+        row = [
+            limits[at][0].middle if at in limits else math.nan if sides[at] else each for at, each in enumerate(numbers)
+        ]
+        return np.array((row,)), limits
 
 
 def _reading(value: Any) -> float:

@@ -1,6 +1,7 @@
 """What reconciling a table gives back."""
 
 import os
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +11,9 @@ from lddr.api.row_results import RowResults
 from lddr.arguments import FALSE_ALARM_RATE
 from lddr.diagnosis.account import Account
 from lddr.diagnosis.fault import Fault, ModelFinding
+from lddr.diagnosis.recorder import Marks
 from lddr.diagnosis.standing_errors import StandingErrors
-from lddr.errors import OptionError
+from lddr.errors import LddrWarning, OptionError
 from lddr.model.plant import Model
 from lddr.report.figures import plot_result
 from lddr.report.notebook import result_html
@@ -45,6 +47,7 @@ class Result:
     untested_balances: list[str] = field(default_factory=list)  # those that no test has covered so far
     standing_errors: StandingErrors | None = None  # as known after the last row; None for the data sheets'
     false_alarm_rate: float = FALSE_ALARM_RATE
+    _marks: Marks | None = None  # what the totals need to know of censored cells and of counters' starts
     _account: Account | None = field(default=None, init=False)  # the posterior, once it has been worked out
 
     def __repr__(self) -> str:
@@ -89,7 +92,9 @@ class Result:
 
     def _totaliser(self, period: Period, start: Start) -> Totaliser:
         totaliser = Totaliser(self.model, period, start, self.false_alarm_rate, self._account)
-        totaliser.add(self.readings, self.estimates)
+        totaliser.add(self.readings, self.estimates, self._marks)
+        for note in totaliser.periods.notes(totaliser.clock):
+            warnings.warn(note, LddrWarning, stacklevel=3)
         object.__setattr__(self, "_account", totaliser.account)
         return totaliser
 

@@ -1,5 +1,7 @@
 """The few lines that tell an engineer what a run found."""
 
+from textwrap import wrap
+
 import pandas as pd
 
 from lddr.api.findings import Findings
@@ -10,8 +12,10 @@ from lddr.report.timeline import typed
 from lddr.tools.text import aligned
 from lddr.wording.faults import describe, grouped, recurrence
 from lddr.wording.findings import describe_finding, finding_advice
+from lddr.wording.known import how_to_settle
 
 MOST_FAULTS = 20
+_MOST_ADVISED = 3
 
 
 def summary(findings: Findings) -> list[str]:
@@ -65,3 +69,15 @@ def _faults(findings: Findings) -> list[str]:
     if len(groups) > MOST_FAULTS:
         lines.append(f"     And {sum(map(len, groups[MOST_FAULTS:])):,} more; --events FILE lists all.")
     return [f"{findings.judged().tally()}:", *lines]
+
+
+def what_to_add(findings: Findings) -> list[str]:
+    """For the first of the faults that have several suspects. These lines are not to be wrapped."""
+    model, now = findings.model, typed(pd.Index([findings.last]))[0]
+    advised = [
+        (n, how_to_settle(first, model)) for n, (first, *_) in enumerate(grouped(findings.faults, model, now), 1)
+    ]
+    blocks = [
+        ["", *wrap(f"Fault {n} has several suspects. {lines[0]}", 100), *lines[1:]] for n, lines in advised if lines
+    ]
+    return [line for block in blocks[:_MOST_ADVISED] for line in block]

@@ -50,18 +50,33 @@ class Recorded(NamedTuple):
         return self.pieces.cut_at(self.is_cell_edge)
 
 
+class Marks(NamedTuple):
+    """What is known of single readings beyond their values. By column, blocks of (time, number)."""
+
+    censored: dict[int, list[Floats]]  # the standard deviation of a reading that is only the middle of a range
+    counted_from: dict[int, list[Floats]]  # when a counter's rate begins, if not at its rate before
+
+    @staticmethod
+    def at(blocks: list[Floats], times: Floats, otherwise: float) -> Floats:
+        found = np.full(len(times), otherwise)
+        for block in blocks:
+            rows = np.searchsorted(times, block[:, 0]).clip(max=len(times) - 1)
+            found[rows[times[rows] == block[:, 0]]] = block[times[rows] == block[:, 0], 1]
+        return found
+
+
 class Provenance(NamedTuple):
     """What the readings stood for before they were rates and plain numbers, by column."""
 
     samplings: list[str]
     tickets: dict[int, TicketErrors]
-    first_reads: dict[int, float]  # when each counter was first read
+    marks: Marks
 
     @classmethod
     def of(cls, model: Model) -> "Provenance":
         own = {variable.name: variable.sampling for variable in model.variables}
         samplings = [own.get(v.delayed_from or v.name, v.sampling) for v in model.expanded.variables]
-        return cls(list(samplings), ticket_errors(model), {})
+        return cls(list(samplings), ticket_errors(model), Marks({}, {}))
 
 
 class _Signal(NamedTuple):
@@ -87,7 +102,9 @@ class Recorder:
         self.provenance, count = Provenance.of(model), len(self._plain.variables)
         self.is_live, self.most_cells = is_live, int(np.clip(_VALUES // count, _FEWEST, _MOST_CELLS))
         self.chunk = _LIVE_ROWS if is_live else int(np.clip(_VALUES // count, 2 * _FEWEST, _MOST_ROWS))
-        self._blocks = [np.empty((0, 1 + 2 * count))]  # the time, the readings and the estimates of rows that wait
+        self._compensated = [model.place[name] for name in model.compensations]
+        # Of rows that wait: the time, the readings, the estimates, and what compensated meters read by themselves.
+        self._blocks = [np.empty((0, 1 + 2 * count + len(self._compensated)))]
         self._done = self._context = 0  # intervals that are summed; rows that wait only to give hindsight
         self._pieces: Record | None = None
         self._is_period_edge = np.zeros(1, dtype=bool)
@@ -102,7 +119,9 @@ class Recorder:
             if self._plain is not self.model:
                 read = self._line.process(stamps, read)
                 estimated = np.c_[estimated, read[:, estimated.shape[1] :]]
-            self._blocks.append(np.column_stack([stamps, read, estimated]))
+            self._blocks.append(
+                np.column_stack([stamps, read, estimated, readings[at : at + self.chunk, self._compensated]])
+            )
             while sum(map(len, self._blocks)) > self._context + self.chunk + margin:
                 rows, stop = np.concatenate(self._blocks), self._context + self.chunk
                 summed = self._summed(rows[: stop + margin], stop)
@@ -149,7 +168,10 @@ class Recorder:
     def _summed(self, rows: Floats, stop: int) -> tuple[Record, Bools, list[Stuck], Floats]:
         """What the recorder holds once the intervals up to row `stop` of `rows` are summed too."""
         times = np.ascontiguousarray(rows[:, 0])
-        readings, estimates = np.split(np.where(abs(rows[:, 1:]) < _HUGE, rows[:, 1:], np.nan).T.copy(), 2)
+        columns, count = np.where(abs(rows[:, 1:]) < _HUGE, rows[:, 1:], np.nan).T.copy(), len(self._stuck_at)
+        readings, estimates, own = columns[:count], columns[count : 2 * count], list(columns[:count])
+        for index, column in zip(self._compensated, columns[2 * count :], strict=True):
+            own[index] = column
         counted = np.arange(len(times)) - self._context + self._done
         places = np.arange(self._context, stop + 1.0)
         ends = _places(times, self.period_edges(times[self._context], times[stop]) if self.period_edges else times[:0])
@@ -157,7 +179,7 @@ class Recorder:
 
         chunk = _Chunk(self._plain, self.provenance, times, places)
         stuck, stuck_at = list(self._stuck), self._stuck_at.copy()
-        signals = [chunk.signal(index, column, stuck, stuck_at) for index, column in enumerate(readings)]
+        signals = [chunk.signal(index, column, own[index], stuck, stuck_at) for index, column in enumerate(readings)]
         record = chunk.record(self.terms, signals, readings, estimates, self.model.is_linear)
         record = record._replace(rows=places - self._context + self._done)
         record = Record.joined([self._pieces, record]) if self._pieces else record
@@ -187,19 +209,27 @@ class _Chunk:
         self.covered = np.where(self.is_outage, usual / self.lengths, 1.0)
         self.can_stop = flows_among(model)
 
-    def signal(self, index: int, readings: Floats, stuck: list[Stuck], stuck_at: Floats) -> _Signal:
-        """What is sound in a sensor's readings. `stuck` and `stuck_at` are brought up to date."""
+    def signal(self, index: int, readings: Floats, own: Floats, stuck: list[Stuck], stuck_at: Floats) -> _Signal:
+        """What is sound in a sensor's readings, which were `own` before any compensation.
+
+        `stuck` and `stuck_at` are brought up to date.
+        """
         variable, away = self.model.variables[index], np.zeros(len(readings))
         sampling = self.provenance.samplings[index]
         if variable.sigma == 0 or index in self.provenance.tickets or np.isnan(readings).all():
             return _Signal(readings, away, away, away != 0)
         readings = trace.without_absurd(readings)
-        rows = np.flatnonzero(~np.isnan(readings))
-        if sampling not in (*_SINCE_LAST, "held") and not np.diff(readings[rows]).all():
-            self._blank_stuck(index, readings, rows, stuck, stuck_at)
-            rows = np.flatnonzero(~np.isnan(readings))
-            readings[rows[trace.repeats_of_slow_sensor(rows, readings[rows])]] = np.nan
-            rows = np.flatnonzero(~np.isnan(readings))
+        is_exact = self._spreads(index) == 0
+        rows = np.flatnonzero(~np.isnan(readings) & is_exact)
+        if sampling not in (*_SINCE_LAST, "held") and not np.diff(own[rows]).all():
+            own = np.where(np.isnan(readings), np.nan, own)
+            self._blank_stuck(index, own, rows, stuck, stuck_at)
+            rows = np.flatnonzero(~np.isnan(own) & is_exact)
+            own[rows[trace.repeats_of_slow_sensor(rows, own[rows])]] = np.nan
+            readings[np.isnan(own)] = np.nan
+            rows = np.flatnonzero(~np.isnan(readings) & is_exact)
+        if not len(rows):
+            return _Signal(readings, away, away, away != 0)
         known = readings[rows]
         rough = trace.roughness(known[known != 0] if self.can_stop[index] else known)
         sigma = np.full(len(readings), rough if variable.sigma is None else variable.sigma)
@@ -210,6 +240,9 @@ class _Chunk:
         if sampling not in _SINCE_LAST:  # a counter makes up for what it has missed
             away[rows] = trace.excursions(known)
         return _Signal(readings, sigma**2, away, abs(away) > trace.SPIKE * np.maximum(sigma, rough))
+
+    def _spreads(self, index: int) -> Floats:
+        return Marks.at(self.provenance.marks.censored.get(index, []), self.times, 0.0)
 
     def _blank_stuck(self, index: int, readings: Floats, rows: Ints, stuck: list[Stuck], stuck_at: Floats) -> None:
         known, stamps = readings[rows], np.r_[self.times[rows], np.inf]
@@ -278,11 +311,15 @@ class _Chunk:
             empty = Sums(mean(estimates), nothing, nothing, nothing + 1, *[nothing] * 6)
             return empty, Edges(self._at_edges(estimates), no_edges + np.nan, *[no_edges] * 4), estimates
         sampling, tickets = self.provenance.samplings[index], self.provenance.tickets.get(index)
+        spreads = self._spreads(index)
         if sampling in _SINCE_LAST:
+            spreads = np.r_[spreads, 0][_following(readings)]
             readings, spans, unread = self._counted_back(index, readings)
             raw = np.where(np.isnan(raw), readings, raw)
         if sampling in (*_SINCE_LAST, "amount") or tickets:  # these miss nothing while rows are absent
             covered = np.ones(len(lengths))
+        if tickets:
+            readings = np.r_[readings[0], tickets.expected(self.times)] + 0 * readings
         if share == 1 and np.isnan(readings[0]):  # the first interval is the second row's alone
             readings = np.r_[readings[1], readings[1:]]
         gaps = trace.bridged(self.times, readings, covered < 1)
@@ -300,12 +337,14 @@ class _Chunk:
             jumps=lengths * steps**2 / 12 if variable.sampling == "instant" else nothing,
             doubt=gaps.sum_variance / lengths + lengths * mean(signal.away**2),
         )
+        if spreads.any():  # the truth may lie on one side of the middle all the while, so these errors add up
+            sums = sums._replace(doubt=sums.doubt + mean(spreads) * (mean(spreads) @ lengths))
         if tickets:
             sums = sums._replace(noise=tickets.scatter(self.times) * mean(is_read), holds=nothing)
             noise = no_edges + sums.noise.sum() / lengths.sum()
             at_edges = self._at_edges(values), self._at_edges(raw), noise
             return sums, Edges(*at_edges, no_edges, no_edges, tickets.misplaced(self.edge_times)), values
-        doubt = self._at_edges(gaps.value_variance + signal.away**2)
+        doubt = self._at_edges(gaps.value_variance + spreads**2 + signal.away**2)
         in_outage = self.is_outage[self.before] * self.fraction * (1 - self.fraction)
         if in_outage.any():
             doubt += 4 * in_outage * gaps.sum_variance[self.before] / lengths[self.before] ** 2
@@ -320,16 +359,21 @@ class _Chunk:
         rows = np.flatnonzero(~np.isnan(rates))
         following = np.searchsorted(rows, np.arange(len(rates)))
         stamps = np.r_[self.times[0], self.times[rows], self.times[-1]]
-        if self.provenance.samplings[index] == "total":
-            begin = self.provenance.first_reads.get(index, stamps[0])
-        else:  # the first composite is no longer than the others
-            begin = stamps[1] - np.diff(stamps[1:-1]).max() if len(rows) > 1 else stamps[0]
+        begins = Marks.at(self.provenance.marks.counted_from.get(index, []), self.times[rows], -np.inf)
+        if self.provenance.samplings[index] == "composite" and len(rows) > 1:  # the first is no longer than the others
+            begins[0] = stamps[1] - np.diff(stamps[1:-1]).max()
         span = np.searchsorted(stamps[1:-1], self.edge_times)
         since, until = self.edge_times - stamps[span], stamps[span + 1] - self.edge_times
         is_between_reads = np.diff(np.r_[0, rows, len(rates)])[span] > 1
         unread = is_between_reads * since * until * trace.mean_square_change(rates[rows], np.ones(1, int))
-        filled = np.where((self.times > begin) | ~np.isnan(rates), np.r_[rates[rows], np.nan][following], np.nan)
+        filled = np.where(self.times > np.r_[begins, 0][following], np.r_[rates[rows], np.nan][following], np.nan)
         return filled, np.diff(stamps)[following[1:]], unread
+
+
+def _following(readings: Floats) -> Ints:
+    """By row, the next that has a reading; after the last, the count of rows."""
+    rows = np.flatnonzero(~np.isnan(readings))
+    return np.r_[rows, len(readings)][np.searchsorted(rows, np.arange(len(readings)))]
 
 
 def _at_stamps(variable: Variable, values: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta, timezone
 from numbers import Integral, Real
 from typing import Any
@@ -13,7 +13,7 @@ import pandas as pd
 from lddr.arrays import Floats
 from lddr.errors import DataError
 from lddr.io.times import KINDS, kind_of, parse_stamp
-from lddr.model.plant import SECONDS
+from lddr.model.plant import SECONDS, Model
 
 _USUAL_ROWS = 6  # their median interval is the usual one, even with a gap or two among them
 
@@ -133,6 +133,19 @@ class Clock:
             raise DataError(
                 f"The time {label} is {KINDS[kind]}, but the first row's was {KINDS[self.kind]}. Use one kind."
             )
+
+
+def known_on(model: Model, clock: Clock) -> Model:
+    """With the times of its `[[known]]` as numbers on a `clock` that has seen a row."""
+    if not model.known:
+        return model
+
+    def time(label: Any) -> float | None:
+        if isinstance(label, Real) and clock.kind == "duration":
+            label = pd.Timedelta(seconds=float(label) * SECONDS[model.time_unit])
+        return None if label is None else float(clock.times_of(pd.Index([label]), f"{model.source}: known")[0])
+
+    return replace(model, known=tuple(replace(k, start=time(k.start), until=time(k.until)) for k in model.known))
 
 
 def _as_stamp(label: Any) -> pd.Timestamp | pd.Timedelta:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lddr.errors import LddrWarning, OptionError
+from lddr.errors import LddrWarning, OptionError, listing
 from lddr.io.options import table_options
 from lddr.io.reading.gathering import gathered
 from lddr.io.reading.opening import TableSource, open_source, source_name
@@ -31,6 +31,11 @@ def read_table(path: TableSource, **options: Any) -> pd.DataFrame:
     reader = TableReader(path, **options)
     table = reader.whole()
     table.attrs["notes"] = reader.notes()
+    if tags := [tag for tag, limits in table.attrs.get("censored", {}).items() if limits]:
+        table.attrs["notes"].append(
+            f"{reader.context.name}: {listing(tags)} has cells beyond a limit. The table holds 0.05 for <0.1, and 75 "
+            "for >50; reconcile knows them for ranges."
+        )
     for note in table.attrs["notes"]:
         warnings.warn(note, LddrWarning, stacklevel=2)
     return table
@@ -47,7 +52,10 @@ class TableReader:
         self._readings: Readings | None = None
 
     def whole(self) -> pd.DataFrame:
-        return pd.concat(self.blocks())
+        blocks = list(self.blocks())
+        table = pd.concat(blocks)
+        table.attrs = blocks[-1].attrs
+        return table
 
     def blocks(self) -> Generator[pd.DataFrame, None, None]:
         options, cells, filled = self.context.options, 0, 0
@@ -68,6 +76,8 @@ class TableReader:
                 table.attrs = {"source": self.context.name} | (
                     {"time_unit": survey.time_unit} if survey.time_unit else {}
                 )
+                if readings.censored:
+                    table.attrs["censored"] = readings.censored
                 cells, filled, self.done = cells + values.size, filled + (~np.isnan(rows.values)).sum(), source.done
                 yield table
         if not cells:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from lddr.diagnosis.fault import Fault, ModelFinding
 from lddr.live.troubles import Trouble
-from lddr.model.plant import Model
+from lddr.model.plant import Known, Model
 from lddr.wording import faults as wording
 from lddr.wording.findings import describe_finding, finding_advice
+from lddr.wording.known import describe_known
 
 Event = dict[str, Any]
 
@@ -84,6 +85,10 @@ class FindingWatch:
 def service_event(action: str, sensor: str, model: Model, label: Any) -> Event:
     state = "back in service" if action == "in-service" else "out of service; its value is inferred from the balances"
     return _event(action, label, sensor, f"{wording.sensor(sensor, model)} is {state}.")
+
+
+def known_event(known: Known, model: Model, label: Any) -> Event:
+    return _event("known", label, known.where, describe_known(known, model), kind=known.what)
 
 
 def finding_event(finding: ModelFinding, model: Model, label: Any) -> Event:

@@ -6,10 +6,15 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lddr.errors import OptionError
+from lddr.errors import ModelError, OptionError
+from lddr.io.times import parse_time
 from lddr.live.messages import excerpt
+from lddr.model import entries
+from lddr.model.plant import Known
+from lddr.model.schema import KnownEntry
 
 _MOST_BYTES = 100_000
+_KNOWN = re.compile(r"(?P<what>\w+) (?P<where>.{1,200}?)(?: from (?P<from>.{1,40}?))?(?: until (?P<until>.{1,40}))?")
 # Windows PowerShell 5 appends in UTF-16, also to a file that began otherwise. A command's first letter is ASCII, so
 # the zero byte after it tells. An older checkpoint may stop before the zero byte that ends such a line.
 _LINE = re.compile(rb"\0?(?:(?:\xff\xfe|(?=.\0))(?P<wide>(?:..)*?)\n\0|(?!\xff\xfe|.\0)(?P<plain>[^\n]*)\n)", re.DOTALL)
@@ -17,7 +22,7 @@ _LINE = re.compile(rb"\0?(?:(?:\xff\xfe|(?=.\0))(?P<wide>(?:..)*?)\n\0|(?!\xff\x
 
 class Order(NamedTuple):
     action: str
-    subject: int | str  # a fault's id, or a sensor
+    subject: int | str | Known  # a fault's id, a sensor, or what someone has found
 
 
 def parse_order(payload: bytes) -> Order:
@@ -31,11 +36,27 @@ def parse_order(payload: bytes) -> Order:
             return Order(action, int(str(subject)))
         if action in ("out-of-service", "in-service"):
             return Order(action, str(subject))
+        if action == "known":
+            return Order(action, _known(subject))
     except (ValueError, RecursionError):
         pass
     raise OptionError(
-        f"{excerpt(text)} is no command. Send acknowledge ID, out-of-service SENSOR or in-service SENSOR."
+        f"{excerpt(text)} is no command. Send acknowledge ID, out-of-service SENSOR or in-service SENSOR; "
+        "or known WHAT WHERE from TIME until TIME, with leak, bias, recalibrated or out for WHAT."
     )
+
+
+def _known(subject: Any) -> Known:
+    """As an entry of `[[known]]`, or in words: `leak mp from 2025-06-18T06:00`. Raises `ValueError` for neither."""
+    if not isinstance(subject, dict):
+        if not (match := _KNOWN.fullmatch(str(subject))):
+            raise ValueError(subject)
+        subject = match.groupdict()
+    times = {key: parse_time(subject[key]) for key in ("from", "until") if subject.get(key) is not None}
+    try:
+        return entries.known(KnownEntry.model_validate({k: v for k, v in subject.items() if v is not None} | times))
+    except ModelError as error:
+        raise OptionError(f"{error}.") from None
 
 
 class Orders:

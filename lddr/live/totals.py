@@ -108,7 +108,7 @@ class LiveTotals:
         is_edge = recorded.is_period_edge & (times > self._begin - slack)
         edges = np.unique(np.r_[times[0], times[is_edge], times[-1]])
         is_due = (edges[:-1] > self._begin - slack) & (is_last | np.isin(edges[1:], times[is_edge]))
-        account = Account(self.model, recorded, self.pipeline.false_alarm_rate)
+        account = Account(self.pipeline.knowledge.timed(self.pipeline.clock), recorded, self.pipeline.false_alarm_rate)
         totals = totals_of(account, recorded._replace(is_period_edge=is_edge), self.periods, self.pipeline.clock)
         # Later rows revise the stock at a period's end. Only its change is in a balance, so the next period opens with
         # the stock that was booked, unless the gauge contradicts that.

@@ -10,11 +10,11 @@ from lddr.arrays import Floats
 from lddr.checkpoint.file import Checkpoint
 from lddr.diagnosis.fault import Fault
 from lddr.errors import CheckpointError, OptionError
-from lddr.live.events import Event, FaultWatch, FindingWatch, service_event
+from lddr.live.events import Event, FaultWatch, FindingWatch, known_event, service_event
 from lddr.live.health.window import Recent, Window
 from lddr.live.orders import Order
 from lddr.live.rows.sensors import Sensors
-from lddr.model.plant import Model
+from lddr.model.plant import Known, Model
 
 _ENDED_FAULTS_KEPT = 100  # so that they can still be acknowledged
 AFRESH = "Give another --checkpoint, or move this one away to start afresh."
@@ -79,6 +79,9 @@ class Reconciling:
 
     def obey(self, order: Order, label: Any) -> list[Event]:
         pipeline = self.pipeline
+        if isinstance(order.subject, Known):
+            known = pipeline.add_known(order.subject)
+            return [known_event(known, pipeline.model, label)] if known else []
         if isinstance(order.subject, int):
             if order.subject not in pipeline.log:
                 raise OptionError(f"there is no fault {order.subject}. Give the id of a fault's event.")

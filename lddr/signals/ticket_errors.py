@@ -1,5 +1,6 @@
 """What the scatter and the timing of single tickets add to the error of their flow's running sum."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,16 @@ class TicketErrors(NamedTuple):
     amounts: Floats  # by ticket; 0 for those of others
     variances: Floats
     timing: float
+
+    def expected(self, times: Floats) -> Floats:
+        """By interval, the mean rate. A ticket with one time may have come at any moment within `timing` before it.
+
+        It stays on its own side of the first and the last of `times`, so that a record's total starts from the books'.
+        """
+        start, end = self.book.start, self.book.end
+        is_spread = (start == end) & (times[0] < end) & (end <= times[-1])
+        start = np.where(is_spread, np.maximum(start - self.timing, times[0]), start)
+        return rates_per_amount(replace(self.book, start=start), times) @ self.amounts
 
     def scatter(self, times: Floats) -> Floats:
         """By interval, the variance per unit of time. A ticket's is shared out as its amount is."""

@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from lddr.api.censoring import limits_of, with_censored_text
 from lddr.api.columns import Data, as_table, indexed_by_time, readings_of
-from lddr.api.conversion import Conversion
+from lddr.api.preparation import Preparation
+from lddr.api.stamps import Stamps
 from lddr.arrays import Floats
 from lddr.errors import DataError, listing
 from lddr.io.clock import Clock
@@ -21,8 +24,9 @@ class Record:
     model: Model  # with no model given: a variable for each column of numbers, and no balances
     index: pd.Index
     times: Floats  # in the model's time unit
-    readings: Floats  # (rows, variables), NaN where missing, with counters, amounts and tickets as rates
+    readings: Floats  # (rows, variables), NaN where missing or censored, with counters, amounts and tickets as rates
     source: str
+    notes: tuple[str, ...] = ()  # on its stamps, counters and censored cells
 
     def expanded(self) -> "Record":
         """With each `delay()` as one more sensor."""
@@ -39,15 +43,18 @@ def as_record(data: Data, model: ModelSource | None, least_rows: int, purpose: s
     if len(data) < least_rows:
         raise DataError(f"{source}: {purpose} needs at least {least_rows} rows, not {len(data)}. Use a longer record.")
     plant = Model((), ()) if model is None else load_model(model)
-    data = indexed_by_time(data, plant)
+    data = with_censored_text(indexed_by_time(data, plant))
     if model is None:
         plant = _bare_model(data, source)
     clock = Clock(plant.time_unit)
     times = clock.advance_through(data.index)
-    opening = clock.opening(times) if len(times) > 1 else math.nan
-    return Record(
-        plant, data.index, times, Conversion(plant).to_rates(times, readings_of(plant, data), opening), source
-    )
+    opening = clock.opening(times) if len(times) > 1 else -math.inf
+    preparation, cells, stamps = Preparation(plant), readings_of(plant, data), Stamps(plant)
+    readings, ranges = preparation.readings(clock, times, cells, opening, [], limits_of(plant, data))
+    if ranges:  # the middle of a range would pass for a frozen sensor, with no noise
+        readings[ranges.rows, ranges.columns] = np.nan
+    stamps.add(times)
+    return Record(plant, data.index, times, readings, source, (*stamps.notes(clock), *preparation.notes(clock)))
 
 
 def _bare_model(data: pd.DataFrame, source: str) -> Model:

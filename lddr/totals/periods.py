@@ -38,13 +38,23 @@ class Periods:
         elif start is not None:
             raise OptionError("The start of a period is given, but no period. Give one, such as D or 8h.")
         self.start = self._seconds_past_midnight(start)
+        self.first = 0.0  # a time on the first day
+
+    def notes(self, clock: Clock) -> list[str]:
+        """An offset is no zone: it knows nothing of summer time."""
+        if self.period is None or self.seconds <= 3600 or not isinstance(clock.zone, int) or not clock.zone:
+            return []
+        return [
+            f"Periods follow the first stamp's own offset, {clock.label(0.0).tzname()}, all year. "
+            "For a zone with summer time, give --timezone."
+        ]
 
     def edge(self, number: int, clock: Clock) -> float:
         """When a period begins, in the time of a `clock` that has seen the first row."""
         if self.period is None:
             return math.inf if number > 0 else -math.inf
         if clock.kind in ("naive", "zoned"):
-            return clock.time(self._stamp(number, clock.label(0.0)))
+            return clock.time(self._stamp(number, clock.label(self.first)))
         if self.months:
             raise OptionError(f"The period {self.period!r} needs times with a date. Give a length, such as 30D.")
         return (self.start + number * self.seconds - clock.origin / 1e9) / self.unit

@@ -31,6 +31,12 @@ def rates(totals, cut=None, counters=None):
         pytest.param([0, 5, 10, 0, 5, 10, 15], [5, 5, NAN, 5, 5, 5], id="reset that soon passes the old total"),
         pytest.param([20, 30, 0, 0, 10, 20, 20, 0, 0, 10], [10, NAN, NAN, 5, 10, 0, NAN, 0, 10], id="batches"),
         pytest.param([500, 510, 505, 490, 500], [10, -5, -15, 10], id="reversed flow"),
+        pytest.param([0, 10, 20, 12, 4, -4, -12, -2, 8], [10, 10, -8, -8, -8, -8, 10, 10], id="net through zero"),
+        pytest.param([10, 4, -2, -8], [NAN, -6, -6], id="net that runs back from the start"),
+        pytest.param([5000, 5010, 5_020_000, 5_031_000, 5_040_000], [10, NAN, 10.5, 9], id="to litres"),
+        pytest.param([5e6, 5.01e6, 5020, 5020, 5030], [1e4, NAN, NAN, 2e4 / 3], id="to m3, in a pause"),
+        pytest.param([5000, 5010, 50_200, 5030, 5040], [10, NAN, 10, 10], id="one reading ten times too large"),
+        pytest.param([5000, 5010, 5.02, 15.02, 25.02], [10, NAN, 10, 10], id="reset that looks like a new unit"),
     ],
 )
 def test_rates_wherever_the_blocks_are_cut(totals, expected):
@@ -69,3 +75,25 @@ def test_a_coarse_counters_rates_sum_to_its_rise_and_too_small_a_sigma_is_warned
     assert lddr.reconcile(split(f1=f'sigma = {step / 2.5}, sampling = "total"'), data, "kalman").warnings == []
     with pytest.warns(lddr.LddrWarning, match=f"f1 counts in steps of {step}"):
         lddr.reconcile(split(f1='sigma = 0.1, sampling = "total"'), data, "kalman")
+
+
+@pytest.mark.parametrize("factor", [1000, 1 / 1000, 264.172])
+@pytest.mark.parametrize("method", ["auto", "kalman"])
+def test_a_new_unit_is_one_fault_with_its_factor(factor, method):
+    truth, data = counted(300)
+    data.loc[150:, "f1"] *= factor
+    with pytest.warns(lddr.LddrWarning, match="The counter f1 changes its unit at"):
+        result = lddr.reconcile(split(f1='sigma = 0.1, sampling = "total"'), data, method)
+    (fault,) = result.faults
+    assert (fault.location, fault.start, fault.end, 1 + fault.gain) == ("f1", 150, None, pytest.approx(factor))
+    assert (result.estimates - truth)["f1"].abs().max() < 0.5
+    assert result.totals().estimates["f1"].item() == pytest.approx(truth["f1"].iloc[1:].sum(), rel=1e-3)
+
+
+def test_the_time_before_a_counters_first_read_is_in_doubt():
+    flow = np.where(np.arange(60) < 20, 20.0, 10) + np.sin(np.arange(60))
+    data = table(range(60), f1=np.where(np.arange(60) < 20, NAN, flow.cumsum()), f2=1)
+    with pytest.warns(lddr.LddrWarning, match="Unchecked"):
+        totals = lddr.reconcile(split(f1='sigma = 0.01, sampling = "total"', f3="measured = false"), data).totals(20)
+    assert totals.estimates["f1"].iloc[1] == pytest.approx(flow[21:41].sum())
+    assert not totals.std["f1"].iloc[0] < 5 * totals.std["f1"].iloc[1]

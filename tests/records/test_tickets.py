@@ -52,6 +52,16 @@ def test_a_supplier_who_is_always_short_is_one_fault_with_his_amount():
         assert totals[f"loads_{supplier}"] == pytest.approx(tonnes, rel=0.003)
 
 
+def test_tickets_that_are_booked_up_to_a_day_late_are_no_leak():
+    rows, true = month(1)
+    late = true["end"] + np.random.default_rng(0).uniform(0, 23, len(true)) * HOUR
+    result = lddr.reconcile(depot(24), rows, tickets=true.drop(columns=["start", "end"]).assign(time=late))
+    totals = result.totals()
+    assert result.faults == result.model_findings == []
+    assert totals.estimates.filter(like="loads").sum(axis=1).item() == pytest.approx(true["tonnes"].sum(), rel=0.003)
+    assert abs(totals.losses["silo"].item()) < 1
+
+
 def test_repeated_and_returned_tickets_add_up():
     rows, true = month(days=4)
     halves = pd.concat([true.assign(tonnes=true["tonnes"] * share) for share in (0.75, 0.75, -0.5)])

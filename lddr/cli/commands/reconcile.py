@@ -51,7 +51,7 @@ def run(
     from lddr.api.files import FileJob, reconcile_file
     from lddr.api.inputs import Further
     from lddr.api.result import Result
-    from lddr.cli.summary import balance_sheet, summary
+    from lddr.cli.summary import balance_sheet, summary, what_to_add
     from lddr.tools.adjustments import Adjustments
 
     options = method_options(settings, false_alarm_rate)
@@ -70,6 +70,7 @@ def run(
     for warning in findings.warnings:
         tell(f"Warning: {warning}")
     show(summary(findings), *job.outputs, wrap=True)
+    show(what_to_add(findings), *job.outputs)
     if totals or period:
         show(balance_sheet(findings), *job.outputs)
     if diagnostics:

@@ -10,6 +10,7 @@ import pandas as pd
 from lddr.arrays import Bools, Floats, Ints
 from lddr.errors import OptionError, listing
 from lddr.io.reading.cell_units import CellUnits
+from lddr.io.reading.censored import middles, split_sign
 from lddr.io.reading.header import clean_name
 from lddr.io.reading.layout import Group, tag_cells
 from lddr.io.reading.numbers import BAD, parse_number
@@ -41,6 +42,7 @@ class Readings:
         self.units, self._has_suffixes = CellUnits(self.context), False
         # In a long table the tags are met as it is read.
         self.names = [] if self.is_long else [survey.names[n] for group in survey.layout.groups for n in group.values]
+        self.censored: dict[str, list[list[float]]] = {}  # by tag, its limits and their sides
         self._numbers_of: dict[str, int] = {}
         self._missing = [_missing_number(text) for text in self.context.options.missing]
         self._flags_of: dict[int, list[int]] = {}
@@ -104,7 +106,19 @@ class Readings:
 
     def _numbers(self, column: Column, cells: Cells, tags: int | Ints) -> Floats:
         """`tags` is the column's, or each row's."""
-        values, suffixes = self.survey.numbers.convert(column, cells.lines)
+        (values, suffixes), sides = self.survey.numbers.convert(column, cells.lines), np.zeros(len(column))
+        odd = np.flatnonzero(np.isinf(values)) if column.dtype == object else np.empty(0, dtype=int)
+        if not any(split_sign(cell)[0] for cell in column[odd]):
+            return self._in_units(values, suffixes, cells, tags)
+        column, owners = column.copy(), np.broadcast_to(tags, len(column))
+        sides[odd], column[odd] = zip(*map(split_sign, column[odd]), strict=True)
+        values = self._in_units(*self.survey.numbers.convert(column, cells.lines), cells, tags)
+        for tag in np.unique(owners[sides != 0]).tolist():
+            rows = (sides != 0) & (owners == tag)
+            values[rows] = middles(values[rows], sides[rows], self.censored.setdefault(self.names[tag], []))
+        return values
+
+    def _in_units(self, values: Floats, suffixes: Column | None, cells: Cells, tags: int | Ints) -> Floats:
         self._has_suffixes = self._has_suffixes or suffixes is not None
         if isinstance(tags, int):
             return self.units.apply(self.names[tags], values, suffixes, cells.lines)

@@ -104,6 +104,9 @@ class PatternTimes(Times):
             stamps = pd.to_datetime(joined(columns), format=self.pattern, errors="coerce", utc=True)
         except (ValueError, re.error) as error:
             raise OptionError(f"--time-format {self.pattern!r} is no pattern: {error}.") from None
+        if "%z" in self.pattern and self.zone == "UTC" and stamps.notna().any():  # days are cut by the first offset
+            first = joined(columns)[int(np.argmax(stamps.notna()))]
+            self.zone = timezone(pd.to_datetime(first, format=self.pattern).utcoffset())
         times = microseconds(stamps.tz_convert(None).to_numpy())
         return times if self.kind == "stamp" else times % DAY
 

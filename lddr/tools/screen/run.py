@@ -1,5 +1,6 @@
 """Look a record over before trusting it. Screening reports, and repairs nothing."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, cast
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from lddr.api.columns import Data
 from lddr.api.inputs import Tables, inputs
-from lddr.errors import OptionError
+from lddr.errors import LddrWarning, OptionError
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model
 from lddr.tools.record import Record, as_record
@@ -36,6 +37,8 @@ def screen(data: Tables, model: ModelSource | None = None, *, tickets: Tables | 
     elif tickets is not None or isinstance(data, list | tuple):
         raise OptionError(SEVERAL_NEED_MODEL)
     record = as_record(cast(Data, data), model, 3, "screening")
+    for note in record.notes:
+        warnings.warn(note, LddrWarning, stacklevel=2)
     sensors = [Sensor(record, column) for column in np.flatnonzero(record.model.measured).tolist()]
     meters = [sensor for sensor in sensors if not _is_switch(sensor, record.model)]
     moving = {sensor: Movement(sensor) for sensor in meters if _has_movement(sensor)}
