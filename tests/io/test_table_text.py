@@ -83,7 +83,7 @@ def test_a_clean_file_has_no_notes_and_an_awkward_one_warns(tmp_path, recwarn):
 
 
 def test_text_is_missing_and_counted_by_tag(read):
-    cells = ["Bad Input", "I/O Timeout", "Comm Fail", "#N/A", "inf", "-Infinity", "1e999", "<0.1", "1_0", "Error 404"]
+    cells = ["Bad Input", "I/O Timeout", "Comm Fail", "#N/A", "inf", "-Infinity", "1e999", "<LOD", "1_0", "Error 404"]
     table = read("time,a,b\n0,1.5,\n" + "".join(f"{n + 1},{cell},2\n" for n, cell in enumerate(cells)))
     assert table["a"].dropna().tolist() == [1.5]
     assert "a 10 ('Bad Input')" in notes(table)
