@@ -107,7 +107,8 @@ def flotation(seed: int = 0) -> Record:
     read = {"feed": course.metered(flows["feed"], 0.01, 0.01)}
     read["concentrate"] = course.metered(flows["concentrate"], 0.01, 0.015)
     read |= {name: course.metered(assay, 0.0, 0.02) for name, assay in assays.items()}
-    read["concentrate_cu"] *= 1 + 0.06 * (course.day >= 40)
+    read["tails"] = course.metered(flows["tails"], 0.02, 0.015)
+    read["feed"] *= 1 + 0.08 * (course.day >= 40)
     return course.tables(read, flows | assays)
 
 
@@ -125,5 +126,5 @@ STARTERS = {
     "steam": Starter(steam, ("bias", "dryer"), "From 18 April the dryer's meter reads 10% high."),
     "tanks": Starter(tanks, ("leak", "tank2"), "From 18 April tank 2 leaks 0.25 m3/h."),
     "water": Starter(water, ("leak", "south_tank"), "From 19 April the south tank leaks 2.5 m3/h."),
-    "flotation": Starter(flotation, ("bias", "concentrate_cu"), "From 11 May the concentrate's copper reads 6% high."),
+    "flotation": Starter(flotation, ("bias", "feed"), "From 11 May the feed's weigher reads 8% high."),
 }
