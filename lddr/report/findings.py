@@ -13,6 +13,7 @@ from lddr.report.reconciled import Statement
 from lddr.report.shell import long_list
 from lddr.wording import faults as wording
 from lddr.wording.findings import describe_finding, finding_advice
+from lddr.wording.known import how_to_settle
 from lddr.wording.meters import error_in_all
 from lddr.wording.suspects import suspects
 from lddr.wording.verdict import Headline, Verdict
@@ -99,7 +100,9 @@ def _suspects(fault: Fault, digest: Digest) -> Content:
     columns = [0, 1, 2] if fault.chances else [0, 2]
     header, *rows = ([row[at] for at in columns] for row in [("Suspect", "Odds", "To tell"), *found[:_MOST_SUSPECTS]])
     more = f"And {len(found) - _MOST_SUSPECTS} more." if len(found) > _MOST_SUSPECTS else None
-    return tag("div", table(header, rows, 3), more, class_="suspects")
+    entry = "\n".join(how_to_settle(fault, digest.model)[1:])
+    record = tag("details", tag("summary", "When you know, add it to the model file"), tag("pre", entry))
+    return tag("div", table(header, rows, 3), more, record if entry and fault.chances else None, class_="suspects")
 
 
 def _other_events(events: list[Fault], digest: Digest) -> Content:

@@ -190,18 +190,29 @@ def _effect(fault: Fault, model: Model) -> str:
         return "frozen"
     if fault.kind == "imbalance":
         return f"off by {sized}" if sized else "the readings do not add up"
-    if fault.kind == "bias" and math.isfinite(fault.gain):
-        share = f"{number(100 * abs(fault.gain), 3 if abs(fault.gain) >= 0.1 else 2)}%"
-        limit = _variable(fault.location, model).gain_accuracy
-        beyond = (
-            f", beyond its accuracy of {number(100 * limit, 2)}%,"
-            if fault.standing and 0 < limit < abs(fault.gain)
-            else ""
-        )
-        return f"reading {share} too {'low' if fault.gain < 0 else 'high'}{sized and f' ({sized})'}{beyond}"
     if fault.kind == "bias":
-        return f"reading {sized} too {'low' if fault.size < 0 else 'high'}" if sized else "reading wrong"
+        return f"reading {_error(fault, sized)}{_beyond(fault, model)}"
     return f"{'gaining' if fault.size < 0 else 'losing'} {sized or 'an unknown amount'}"
+
+
+def _error(fault: Fault, sized: str) -> str:
+    if not math.isfinite(fault.gain):
+        return f"{sized} too {'low' if fault.size < 0 else 'high'}" if sized else "wrong"
+    factor = 1 + fault.gain
+    if factor >= 2 or 0 < factor <= 0.5:  # as after a change of unit
+        share = f"{number(max(factor, 1 / factor), 4)} times"
+    else:
+        share = f"{number(100 * abs(fault.gain), 3 if abs(fault.gain) >= 0.1 else 2)}%"
+    return f"{share} too {'low' if fault.gain < 0 else 'high'}{sized and f' ({sized})'}"
+
+
+def _beyond(fault: Fault, model: Model) -> str:
+    """A standing error is a fault only because it is more than the data sheet allows."""
+    meter = _variable(fault.location, model)
+    if not fault.standing or fault.alternatives or not (meter.gain_accuracy or meter.offset_accuracy):
+        return ""
+    limit = "" if meter.offset_accuracy else f" of {number(100 * meter.gain_accuracy, 2)}%"
+    return f", beyond its accuracy{limit},"
 
 
 def _variable(name: str, model: Model) -> Variable:

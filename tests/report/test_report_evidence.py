@@ -62,7 +62,9 @@ def test_each_suspect_has_its_share_of_the_odds_and_a_way_to_tell(visit, tmp_pat
     rivals = (("bias", "q1"), ("bias", "h1"))
     fault = Fault("leak", "tank1", 99, 110, None, 0.2, 0.01, rivals, chances=(0.62, 0.3, 0.08))
     made_result(lddr.load_model("four-tank"), range(200), [fault]).report(tmp_path / "report.html")
-    rows = visit(tmp_path / "report.html").locator("article .suspects tbody tr").all_inner_texts()
+    page = visit(tmp_path / "report.html")
+    assert page.text_content("article pre").startswith('[[known]]\nwhat = "leak"\nwhere = "tank1"')
+    rows = page.locator("article .suspects tbody tr").all_inner_texts()
     assert [row.split("\t") for row in rows] == [
         ["A leak at tank1", "62%", "Shut tank1 in: if it leaks, h1 still moves."],
         [

@@ -106,6 +106,8 @@ def test_a_sum_and_the_odds_are_told_as_the_method_gives_them():
     [
         (0.166, True, "16.6% too high (3.00 ± 0.20), beyond its accuracy of 5%, since"),
         (-0.092, False, "9.2% too low ("),
+        (999.0, False, "1,000 times too high"),
+        (-0.999, False, "1,000 times too low"),
     ],
 )
 def test_a_gain_keeps_its_tenths_and_a_standing_one_is_held_against_the_accuracy(gain, standing, words):
