@@ -88,7 +88,8 @@ def test_a_meter_that_was_always_off_has_one_figure_and_ranks_first(tell, meter,
     (fault,), first = faults_of(told), told.sheets["Meters"].iloc[0]
     assert (fault["Place"], first["Meter"], first["Verdict"]) == (meter, meter, "Beyond its accuracy")
     assert first["Error, %"] == pytest.approx(100 * gain, abs=1)
-    assert fault["Gain, %"] == pytest.approx(first["Error, %"], abs=0.2)
+    share = 100 * fault["Size"] / first["Usual reading"] if np.isnan(fault["Gain, %"]) else fault["Gain, %"]
+    assert share == pytest.approx(first["Error, %"], abs=0.2)
     assert "beyond its accuracy" in told.console and "No mistake was found in the model." in told.page
     total = told.sheets["Totals"].set_index("Name").loc[meter]
     assert abs(total["Reconciled"] - TRUTH[HEALTHY][meter][1:].sum() / 12) < 1.5 * total["± (95%)"]
