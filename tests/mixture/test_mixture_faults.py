@@ -171,3 +171,18 @@ def test_a_biased_sensor_whose_value_is_often_held_is_not_stuck():
         readings.loc[start : start + rows - 1, "q"] = readings.at[start, "q"]
     (fault,) = lddr.reconcile(draining_tank(), readings).faults
     assert ("bias", "q") in named(fault) and fault.end is None
+
+
+def test_a_temperature_that_swells_a_level_casts_no_doubt_on_its_sigma():
+    hours = np.arange(240)
+    truth = table(hours, fin=20 + 8 * np.sin(hours / 17), fout=20, T=20 + 3 * np.sin(hours / 4))
+    truth["h"] = (2000 + (truth["fin"] - 20).cumsum()) / 300 / (1 - 0.001 * (truth["T"] - 15))
+    flow, balances = (
+        'sigma = 0.1, sampling = "mean"',
+        {"v": "net = 300 * h * (1 - 0.001 * (T - 15))", "tank": "d(net) = fin - fout"},
+    )
+    model = plant(
+        {"h": "sigma = 0.001", "T": "sigma = 0.05", "fin": flow, "fout": flow, "net": "measured = false"}, balances
+    )
+    result = lddr.reconcile(model, noisy(truth, [0.1, 0.1, 0.05, 0.001]), "mixture")
+    assert (result.faults, result.warnings) == ([], [])

@@ -82,8 +82,7 @@ class Monitor:
 
     def noisy_sensors(self) -> list[int]:
         """Those whose errors are much larger, or last much longer, than their sigmas allow."""
-        inflation = self.weights.inflation()[: self.bank.layout.variables]
-        return np.flatnonzero(inflation > _RESIDUALS.noisy).tolist()
+        return np.flatnonzero(self.weights.is_noisy()).tolist()
 
     def parts(self) -> dict[str, State]:
         """Every part's live arrays."""

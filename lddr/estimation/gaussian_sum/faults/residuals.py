@@ -118,7 +118,8 @@ class InnovationWeights:
     def __init__(self, layout: Layout, slack: Floats, measured: Bools) -> None:
         self.layout, self.slack, self.is_unmeasured = layout, slack, ~measured[layout.inputs]
         self.strikes = np.zeros(layout.variables, dtype=np.int64)  # outliers in a row, by sensor
-        self.learnt, self.marked = np.zeros((2, 5, layout.observed))
+        self.against_rest = np.zeros(layout.variables)  # each reading's z, given all the others of its row
+        self.learnt, self.marked = np.zeros((2, 5, layout.observed + layout.variables))
         self.seen, self.mean, self.last, self.variance, self.lagged = self.learnt
 
     def get_state(self) -> State:
@@ -152,7 +153,8 @@ class InnovationWeights:
         strikes, is_first = self.strikes + 1, True
         while is_sound := generator.try_row(row, guess, variances):
             lines = table[layout.size + layout.errors : -1, : layout.observed]
-            z = np.abs(lines @ table[-1, : layout.observed]) / np.sqrt((lines**2).sum(axis=1) + 1e-300)
+            self.against_rest[:] = lines @ table[-1, : layout.observed] / np.sqrt((lines**2).sum(axis=1) + 1e-300)
+            z = np.abs(self.against_rest)
             if is_first:
                 self.strikes[(z < _RESIDUALS.ordinary) & ~np.isnan(row.readings)] = 0
             worst, is_first = z >= max(0.9 * z.max(), _RESIDUALS.outlier), False
@@ -164,7 +166,8 @@ class InnovationWeights:
 
     def weights(self, innovations: Floats) -> Floats:
         """How far to trust each of a row's innovations, going by the earlier rows. It then learns from this one."""
-        weights, is_seen = self.inflation() ** -0.5, innovations != 0
+        weights, innovations = self.inflation() ** -0.5, np.concatenate([innovations, self.against_rest])
+        is_seen = innovations != 0
         count = np.minimum(self.seen, _RESIDUALS.noise_memory) + 1
         self.seen += is_seen
         bound = 3 * np.sqrt(np.maximum(self.variance, 1))
@@ -177,10 +180,17 @@ class InnovationWeights:
         self.variance += is_seen * (centred**2 - self.variance) / count
         self.lagged += is_seen * (centred * self.last - self.lagged) / count
         np.copyto(self.last, centred, where=is_seen)
-        return weights
+        return weights[: self.layout.observed]
+
+    def is_noisy(self) -> Bools:
+        """By sensor. An innovation also lasts where an input moves smoothly and is read later in the row, as a
+        temperature that swells a level does. That move is gone from the reading's z against the rest of its row.
+        """
+        inflation, count = self.inflation(), self.layout.variables
+        return np.minimum(inflation[:count], inflation[-count:]) > _RESIDUALS.noisy
 
     def inflation(self) -> Floats:
-        """By innovation: its long-run variance, or 1 if it has been as white and small as it should."""
+        """By innovation, and then by `against_rest`: its long-run variance, or 1 if it has been white and small."""
         count = np.minimum(self.seen, _RESIDUALS.noise_memory) + 1
         correlation = np.clip(self.lagged / (self.variance + 1e-300), 1e-9, 0.97)
         # Only what stands clear of its own sampling error counts.
