@@ -14,7 +14,7 @@ from lddr.arrays import Bools, Floats, Ints
 from lddr.errors import OptionError, nearest
 from lddr.model.loading import parse_model
 from lddr.model.plant import Model
-from lddr.systems import random_network
+from lddr.systems import bookkeeping, random_network
 from lddr.systems.injection import (
     KINDS,
     MISTAKES,
@@ -51,6 +51,7 @@ TRAITS = {
     "bursts": 0.25,  # of 2 to 60 bad rows
     "blanks": 0.2,
     "outages": 0.3,  # of one sensor, and perhaps of all
+    **bookkeeping.TRAITS,
 }
 _ACCURACY_CLASSES = (0.005, 0.01, 0.02, 0.05)
 _CLOCKS = (("s", 1.0), ("s", 10.0), ("min", 1.0), ("min", 5.0), ("h", 0.25), ("h", 1.0))
@@ -73,6 +74,8 @@ class ZooPlant:
     meters: pd.DataFrame  # by sensor: its true gain, offset and noise
     faults: tuple[Injected, ...]
     mistakes: tuple[Mistake, ...]
+    tickets: pd.DataFrame | None = None
+    lab: pd.DataFrame | None = None  # a second table of readings
 
     def __repr__(self) -> str:
         size = f"{len(self.model.balances)} balances, {self.readings.shape[1]} sensors"
@@ -101,6 +104,7 @@ def zoo_plant(
     purposes = ("plant", "network", "drives", "noise", "standing", "fault", "mistake", *TRAITS)
     rngs = dict(zip(purposes, np.random.default_rng(seed).spawn(len(purposes)), strict=True))
     has = {name: bool(rngs[name].random() < share) for name, share in TRAITS.items()} | dict(traits or {})
+    has["means"] |= any(has[name] for name in bookkeeping.OF_MEANS)
     drawn_nodes, drawn_movement = round(_log_uniform(rngs["plant"], 1, 12)), _log_uniform(rngs["plant"], 0.01, 100)
     movement = drawn_movement if movement is None else movement
     network = random_network.draw_network(nodes or drawn_nodes, has, rngs["network"])
@@ -134,12 +138,15 @@ def zoo_plant(
     _lose(readings, has, rngs)
 
     index, names = pd.Index(times, name="time"), pd.Index(model.names)
+    read = pd.DataFrame(readings, index, names).loc[:, model.measured]
+    books = bookkeeping.Bookkeeping(text, read, site.names[: len(network.law)])
+    site.shows |= books.keep(has, rngs)
     return ZooPlant(
         seed,
         tuple(name for name in TRAITS if has[name] and site.shows.get(name, True)),
         movement,
-        model,
-        pd.DataFrame(readings, index, names).loc[:, model.measured],
+        model if books.text == text else parse_model(books.text, model.source),
+        books.readings,
         pd.DataFrame(truth, index, names),
         pd.DataFrame(volumes, index, names[: len(network.law)]),
         pd.DataFrame(losses, index, site.balances),
@@ -147,6 +154,8 @@ def zoo_plant(
         pd.DataFrame({"gain": gain, "offset": offset, "noise": site.sigma}, names)[model.measured],
         faults,
         mistakes,
+        books.tickets,
+        books.lab,
     )
 
 

@@ -56,7 +56,7 @@ def test_snapshots_close_the_junctions_and_follow_the_volumes():
 
 def test_the_plants_are_unlike(plants):
     counts = Counter(trait for plant in plants for trait in plant.traits)
-    assert all(5 < counts[trait] < 115 for trait in TRAITS), counts
+    assert all(5 < counts[trait] < 115 if share else not counts[trait] for trait, share in TRAITS.items()), counts
     movements = [plant.movement for plant in plants]
     assert min(movements) < 0.02 and max(movements) > 50
     assert {len(plant.model.balances) for plant in plants} >= set(range(1, 11))
