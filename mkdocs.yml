@@ -39,6 +39,7 @@ nav:
       - Fit parameters: guides/calibration.md
       - Find leaks and faulty meters: guides/faults.md
       - Real meters and wrong models: guides/real-meters.md
+      - Counters, lab samples and tickets: guides/records.md
       - Total a period: guides/totals.md
       - Read the report: guides/report.md
       - Use a database: guides/databases.md
