@@ -59,7 +59,9 @@ def read_record(checkpoint: Checkpoint, written_for: Model, model: Model) -> Han
 def read_fault(stored: dict[str, Any]) -> Fault:
     """A field that was added since has its default, and one that this lddr does not know is left out."""
     known = {field.name: stored[field.name] for field in fields(Fault) if field.name in stored}
-    return replace(Fault(**known), alternatives=tuple(map(tuple, stored["alternatives"])))
+    return replace(
+        Fault(**known), alternatives=tuple(map(tuple, stored["alternatives"])), chances=tuple(stored.get("chances", ()))
+    )
 
 
 def names_of(model: Model) -> dict[str, list[str]]:

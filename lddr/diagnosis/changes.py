@@ -44,6 +44,8 @@ class Change:
     varying: Floats  # (2,) the variances of its random walk and its scatter, over its squared size
     suspects: tuple[Suspect, ...] = ()  # with the lead, by falling odds
     shown: int = 0  # the edge of the cells by which the rows so far had shown it
+    is_known: bool = False  # people at the plant have found it
+    given: tuple[int | None, int | None] = (None, None)  # and the ends of its span that they know
     log_prior: float = 0.0  # of a change like it
 
     @property
@@ -62,8 +64,13 @@ class Change:
         place = (np.cumsum(lengths) - lengths / 2) / lengths.sum() * inside
         # Scatter averages out as noise does. A window of the mean length has the unit variance.
         scatter = np.divide(lengths.sum() / np.count_nonzero(lengths), lengths, out=0 * lengths, where=lengths > 0)
+        # It began, and ended, at any moment within a cell.
+        is_end = (cuts[:-1] == self.lead.first) & (cuts[:-1] > 0) | (cuts[1:] == self.lead.last) & (cuts[1:] < cuts[-1])
+        ends = np.diag((self.lead.size * course * np.r_[0, is_end / np.diff(cuts)]) ** 2 / 4)
         varying = np.minimum.outer(place, place), np.diag(scatter)
-        return np.array([self.spread**2 * np.outer(course, course), *(self.lead.size**2 * each for each in varying)])
+        return np.array(
+            [self.spread**2 * np.outer(course, course) + ends, *(self.lead.size**2 * each for each in varying)]
+        )
 
 
 def profile(suspect: Suspect, cuts: Ints, times: Floats) -> Floats:

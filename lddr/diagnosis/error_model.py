@@ -24,6 +24,7 @@ from lddr.diagnosis.channels import Channels
 from lddr.diagnosis.parity import can_fail
 from lddr.diagnosis.record import Record
 from lddr.diagnosis.standing_errors import SIGMAS_IN_ACCURACY
+from lddr.diagnosis.switching import switching_errors
 
 STANDING, TREND, WALK, SHORT, LONG = KERNELS = range(5)
 MEMORIES = {SHORT: 1 / 40, LONG: 1 / 8}  # of the record
@@ -49,7 +50,7 @@ class Kind(IntEnum):
     # A healthy plant has none of these:
     SPAN = auto()  # a meter's fault in proportion to its reading
     STOPPED = auto()  # a flow while its meter reads zero
-    TERM = auto()  # a wrong factor on one term of one balance
+    TERM = auto()  # a wrong factor on one term of one balance; or, from some time on, a leak in proportion to a flow
     LAG = auto()  # a clock that is late
 
 
@@ -145,6 +146,9 @@ class ErrorModel:
         levels = cells.edges.value[:: max(len(cells.steps) // 16, 1)]
         moves = np.r_[channels.usual**2 * cells.rows[-1] / 16, np.mean(np.diff(levels, axis=0) ** 2, axis=0) / 2]
         self._is_sized = moves > _ABOVE_NOISE * np.tile(self.variance, 2)
+        is_instant = model.column("end_share") == 0.5
+        self.is_snapshot = is_instant & (len(cells.steps) == cells.rows[-1])  # its reading is at each cell's edge
+        self.switching = switching_errors(channels, cells)
         self._add_calibration()
         self._add_noise()
         self._add_balances()
@@ -160,7 +164,8 @@ class ErrorModel:
         """The kind of fault that a change at this source is, and its location."""
         kind, owner, channels = self.kind[source], self.owner[source], self.channels
         if kind == Kind.TERM:
-            return "term", str(owner)
+            test, channel = channels.entries[:, owner]
+            return "leak" if channel < channels.variables else "term", self.model.balances[channels.balances[test]].name
         if kind == Kind.LEAK:
             return "leak", self.model.balances[owner].name
         return "lag" if kind == Kind.LAG else "bias", self.model.names[self.sensor_of[owner % channels.variables]]

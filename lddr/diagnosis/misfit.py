@@ -58,7 +58,7 @@ class Misfit:
         residuals = channels.by_cell
         self.exposed = errors.exposed(self.cells, residuals.slopes)
         self.by_test = np.nan_to_num(residuals.values)
-        self.raw = self.checks @ self.by_test.T  # (checks, cells)
+        self.raw = self.checks @ (self.by_test - errors.switching).T  # (checks, cells)
         self.slopes = channels.check_slopes
         doubt = sums.doubt + (channels.usual * channels.is_read * sums.unknown) ** 2
         at_edges = self.cells.edges.doubt
@@ -196,7 +196,15 @@ class Misfit:
             fit = (jump * (seen - jump / 2) / (bulk(seen) ** 2 + self.floor[checks])[:, None]).sum(axis=0)
             return fit, 0 * fit
         fit, expected = ((weights * effect * each).sum(axis=0) for each in (left[checks] - effect / 2, effect / 2))
-        return np.r_[np.cumsum(fit[::-1])[::-1], 0], np.r_[0, np.cumsum(expected)]
+        fit = np.r_[np.cumsum(fit[::-1])[::-1], 0]
+        flows = np.unique(self.slopes[checks][:, : errors.channels.variables].indices)
+        if (
+            errors.is_snapshot[flows].all()
+            if errors.kind[suspect.source] == Kind.LEAK
+            else errors.is_snapshot[errors.owner[suspect.source] % len(errors.is_snapshot)]
+        ):
+            fit[:-1] = (fit[:-1] + fit[1:]) / 2  # the first wrong snapshot is half of the cell that it ends
+        return fit, np.r_[0, np.cumsum(expected)]
 
     def lags(self, left: Floats) -> list[tuple[int, float, Floats]]:
         """The flows whose clock, if moved, would close a check far better. Each has its lag and its excess by cell."""
@@ -242,4 +250,4 @@ def _best_shift(residual: Floats, term: Floats) -> tuple[float, float]:
     at = int((left * (1 + 0.1 * abs(np.arange(-reach, reach + 1)) / reach))[1:-1].argmin()) + 1
     below, least, above = left[at - 1 : at + 2]
     between = np.clip((below - above) / (2 * (below + above - 2 * least) + 1e-300), -0.5, 0.5)
-    return least / (left[reach] + 1e-300), at - reach + between
+    return least / (left[reach] + 1e-300), at - reach + between * (abs(between) > 0.15)  # else it is noise

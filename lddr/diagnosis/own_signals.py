@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lddr.arrays import Floats
-from lddr.diagnosis.changes import Shape, Suspect
+from lddr.diagnosis.changes import Suspect
 from lddr.diagnosis.error_model import Kind
 from lddr.diagnosis.misfit import Edge, Misfit, bulk, haar
 
@@ -69,12 +69,12 @@ class OwnSignals:
         """For each moment of the onset: the likelihood against a plant in which nothing in particular happened."""
         errors, channels = self.errors, self.channels
         kind, owner = errors.kind[suspect.source], errors.owner[suspect.source]
-        if suspect.shape != Shape.STEP or kind not in (Kind.LEAK, Kind.OFFSET, Kind.SPAN, Kind.STOPPED):
-            return np.ones(len(onset.cells))
         first, cells = onset.likeliest, np.arange(len(self.cells.steps))
         size = suspect.size * ((cells >= first) & (cells < max(suspect.last, first + 1)))
-        if kind != Kind.LEAK:
-            exposure = errors.loads(self.misfit.exposed, np.array([suspect.source]))
+        exposure = errors.loads(self.misfit.exposed, np.array([suspect.source]))
+        if kind in (Kind.LEAK, Kind.TERM):
+            size, owner = size * exposure.now[0] / self.cells.lengths, exposure.channels[0] - channels.first_leak
+        else:
             at = np.flatnonzero(exposure.channels == owner + channels.variables * channels.is_state[owner])[0]
             error = size * exposure.now[at] / (1 if channels.is_state[owner] else self.cells.lengths)
             return _HIDDEN + (1 - _HIDDEN) * self._meter(owner, error, onset)[0]
@@ -96,7 +96,7 @@ class OwnSignals:
         cells = self.cells
         return (
             cells.edges.value[1:, variable]
-            if self.channels.is_state[variable]
+            if self.channels.is_state[variable] or self.errors.is_snapshot[variable]
             else cells.sums.value[:, variable] / cells.lengths
         )
 

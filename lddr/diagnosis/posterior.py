@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from lddr.arrays import Floats, Ints
 from lddr.diagnosis.changes import VARYING, Change
 from lddr.diagnosis.covariance import Pairs, add_dense, add_diagonal, half_precisions, precision_diagonals
-from lddr.diagnosis.error_model import KERNELS
+from lddr.diagnosis.error_model import KERNELS, Kind
 from lddr.diagnosis.windows import Windows
 from lddr.linalg.block_cholesky import BlockCholesky, BlockPattern
 
@@ -97,6 +97,18 @@ class Posterior:
         self.factor = BlockCholesky(region.pattern, blocks)
         self.alpha = self.factor.solve(region.residuals)
         self.log_likelihood = -0.5 * (float((region.residuals * self.alpha).sum()) + self.factor.log_determinant)
+
+    def centred(self) -> "Posterior":
+        """With the prior of what was never read centred on its posterior mean, so that it pulls on nothing else."""
+        errors = self.windows.errors
+        sources = [s for s in errors.of_kind(Kind.NOISE).tolist() if not errors.channels.is_read[errors.owner[s]]]
+        centres, residuals = self.means[sources], self.region.residuals.copy()
+        for test, effect in self.region.by_test(dict(zip(sources, centres[:, :, None], strict=True))).items():
+            residuals[test] -= effect[:, 0]
+        self.alpha = self.factor.solve(residuals)
+        del self.rho, self.means
+        self.means[sources] += centres
+        return self
 
     def back(self, vectors: Floats) -> Floats:
         """Lᵀ x (sources, slots), for x of shape (tests, windows)."""

@@ -26,6 +26,8 @@ from lddr.diagnosis.posterior import Posterior
 _WORTH_WEIGHING = 5.0  # N ŝ². Below it Laplace's method fails, and the Bayes factor is about 1 anyway
 _FROM_THE_START = 0.35  # the share of faults that are older than the record
 _UNENDED = 0.5  # the share that outlast it
+# A meter is as likely to be at fault as a balance. The many terms of a balance share less than that.
+_SHARES = {Kind.SPAN: 0.5, Kind.OFFSET: 0.5, Kind.TERM: 0.1}
 _SCATTERED = 6  # windows, which show a variance to within a factor of two
 _UNKNOWN_VARIANCE = 2.5  # nats: that factor, of the range of a thousand that the variance may have
 _STEPS, _RAMPS, _STANDING, _SCATTERS = 1, 2, 4, 8  # the shapes that a source's change may have
@@ -55,6 +57,12 @@ def scan(posterior: Posterior, sources: Ints, priors: Floats) -> list[Suspect]:
     )
     shapes = np.where(is_level | (kinds == Kind.STOPPED), _STEPS, _STEPS | _RAMPS)
     shapes[np.isin(kinds, (Kind.TERM, Kind.LAG))] = _STANDING
+    shapes[
+        [
+            kind == Kind.TERM and errors.place_of(source)[0] == "leak"
+            for kind, source in zip(kinds, sources, strict=True)
+        ]
+    ] = _STEPS
     shapes[np.isin(kinds, (Kind.OFFSET, Kind.LEAK))] |= _SCATTERS
     found, edges = np.full((len(sources), len(Shape), 6), -np.inf), (times - times[0]) / np.ptp(times)
     for batch, halves in posterior.halves(sources):
@@ -64,8 +72,7 @@ def scan(posterior: Posterior, sources: Ints, priors: Floats) -> list[Suspect]:
     for at, shape in np.argwhere(found[..., 3] > -np.inf).tolist():
         first, last, size, *odds = found[at, shape, :5].tolist()
         suspect = Suspect(int(sources[at]), Shape(shape), *windows.cuts[[int(first), int(last)]].tolist(), size, *odds)
-        if kinds[at] in (Kind.SPAN, Kind.OFFSET):  # a meter is as likely as a leak, and these two share that chance
-            suspect = suspect.weighed(-math.log(2))
+        suspect = suspect.weighed(math.log(_SHARES.get(kinds[at], 1.0)))
         is_factor = kinds[at] in (Kind.SPAN, Kind.TERM) and 0 < size < 2
         suspects.append(suspect.weighed((last - first) * math.log(max(abs(1 - size), 1e-6))) if is_factor else suspect)
     return suspects

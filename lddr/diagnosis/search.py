@@ -16,6 +16,7 @@ from scipy.special import logsumexp, softmax
 from lddr.arrays import Floats, Ints
 from lddr.diagnosis.changes import VARYING, Change, Shape, Suspect
 from lddr.diagnosis.error_model import ErrorModel, Exposed, Kind
+from lddr.diagnosis.known import known_changes
 from lddr.diagnosis.misfit import Edge, Misfit
 from lddr.diagnosis.own_signals import OwnSignals
 from lddr.diagnosis.posterior import Posterior, Region
@@ -65,10 +66,11 @@ class Search:
         if lags := self.misfit.lags(self.misfit.raw):
             for lag in lags:
                 self.errors.add_lag(*lag)
+        self.changes = list(known_changes(self.errors))
         self._recut()
         posterior = self._learnt(self.whole, 8)
-        for _ in range(3):
-            if not self._add_changes(posterior):
+        for attempt in range(3):
+            if not self._add_changes(posterior) and (attempt or not self.changes):
                 break
             self._place(self._learnt(self.whole, 2))
             self._learnt(self.whole, 3)
@@ -93,9 +95,9 @@ class Search:
         fine, even = 2 * np.gradient(all_rows)[cuts], np.interp(cuts, self.even, np.gradient(all_rows[self.even]))
         self.priors = log_priors(rows, np.where(np.isin(cuts, self.even), even, np.minimum(fine, even)))
         loads = self.windows.test_loads
-        self._tests_of = csr_array(
-            (np.ones(len(loads.sources)), loads[:2]), (len(self.errors.kind), self.channels.tests)
-        )
+        reached = csr_array((np.ones(len(loads.sources)), loads[:2]), (len(self.errors.kind), self.channels.tests))
+        # Balances that an unmetered stream joins are tested only together.
+        self._tests_of = csr_array(reached + reached @ abs(self.channels.checks.T) @ abs(self.channels.checks))
         self.suspected = np.flatnonzero((self.errors.spread > 0) & self.whole.is_reached)
         self.priors -= math.log(max(len(self.suspected), 1))
 
@@ -205,7 +207,11 @@ class Search:
         for change in self.changes:
             lead, course = change.lead, posterior.mean_of(change)[slots]
             self._effects[change] = self.misfit.effect(lead.source, course)
-            if lead.shape == Shape.STEP and self.errors.kind[lead.source] not in (Kind.TERM, Kind.LAG):
+            if (
+                lead.shape == Shape.STEP
+                and not change.is_known
+                and (lead.first or self.errors.kind[lead.source] not in (Kind.TERM, Kind.LAG))
+            ):
                 sized = lead._replace(size=course[lead.first + 1 : lead.last + 1].mean())
                 onset, last, _ = self._ends(change, sized)
                 change.lead = lead._replace(first=onset.likeliest, last=last)
@@ -231,6 +237,9 @@ class Search:
         lead, tests = change.lead, self._tests(change.lead.source)
         others = [each for each in self.changes if each is not change]
         without = Posterior(self._region_about(tests), self.variances, others)
+        if change.is_known:
+            self._fit_known(change, without)
+            return
         priors = np.where(self._overlaps(lead) > 0, self.priors, -np.inf)
         found = self._scan(without, self._sources_at(tests), priors, besides=change)
         found = list(self._as_varying(without, sorted(found, key=lambda suspect: -suspect.log_odds), change))
@@ -242,6 +251,17 @@ class Search:
         change.suspects = tuple(sorted(found, key=lambda suspect: -suspect.log_odds))
         change.varying, change.lead = self._varying_like(change, change.suspects[0]), change.suspects[0]
         change.spread, change.shown = self._change(change.lead).spread, self._ends(change, change.lead)[2]
+
+    def _fit_known(self, change: Change, without: Posterior) -> None:
+        """People have said where it is, and perhaps when. The data give the rest: its shape, its size, an open end."""
+        lead, cuts, place = change.lead, self.windows.cuts, self.errors.place_of
+        if self.errors.kind[lead.source] != Kind.GAIN:
+            first, last = change.given
+            is_given = ((cuts == first) | (first is None))[:, None] & ((cuts == last) | (last is None))
+            sources = np.array([source for source in self.suspected if place(source) == place(lead.source)], dtype=int)
+            found = scan(without, sources, np.where(is_given, self.priors, -np.inf))
+            change.lead = max(found, key=lambda suspect: suspect.log_odds, default=lead)
+            change.suspects, change.spread = (change.lead,), self._change(change.lead).spread
 
     def _varying_like(self, change: Change, suspect: Suspect) -> Floats:
         is_alike = (suspect.shape == Shape.ERRATIC) == (change.lead.shape == Shape.ERRATIC)
@@ -270,7 +290,7 @@ class Search:
         """A change may only have made up for the shape of an earlier one. Try whether that one can vary instead."""
         for change in sorted(self.changes, key=lambda change: change.lead.log_odds):
             others = [each for each in self.changes if each is not change]
-            if any(self._is_alike(change.lead, each.lead) for each in others):
+            if not change.is_known and any(self._is_alike(change.lead, each.lead) for each in others):
                 region = self._region_about(self._tests(change.lead.source))
                 self._try(region, others, self._learnt(region, 0).log_likelihood + change.log_prior - self.threshold)
 
@@ -289,7 +309,9 @@ class Search:
         """Where one change follows another, try instead that the balance has a stream that nobody meters."""
         leaks = self.errors.of_kind(Kind.LEAK)
         for test, source in enumerate(leaks.tolist()):
-            there = [change for change in self.changes if test in self._tests(change.lead.source)]
+            there = [
+                change for change in self.changes if test in self._tests(change.lead.source) and not change.is_known
+            ]
             if len(there) < _ERRATIC:
                 continue
             region, record = self._region_about(np.array([test])), self.windows.record
@@ -322,7 +344,7 @@ class Search:
             return exposed._replace(volumes=volumes, levels=exposed.levels - at_edges)
 
         self.windows = Windows(self.errors, self.windows.cuts, balanced)
-        return self._learnt(Region(self.windows, self.whole.tests), 8 if self.errors.glitches.any() else 3)
+        return self._learnt(Region(self.windows, self.whole.tests), 8 if self.errors.glitches.any() else 3).centred()
 
 
 def _edge(fit: Floats, about: int, reach: int, least: int, most: int) -> Edge:

@@ -16,6 +16,7 @@ class Windows:
     def __init__(self, errors: ErrorModel, cuts: Ints, adjust: Callable[[Exposed], Exposed] | None = None) -> None:
         self.errors, self.cuts, self.record = errors, cuts, errors.cells.cut_at(cuts)
         self.residuals = errors.channels.residuals(self.record)
+        self.residuals.values[:] -= np.add.reduceat(errors.switching, cuts[:-1])
         self.exposed = errors.exposed(self.record, self.residuals.slopes)
         self.is_balanced = adjust is not None
         if adjust:

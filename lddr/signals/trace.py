@@ -55,13 +55,17 @@ def excursions(readings: Floats) -> Floats:
 def stuck_runs(readings: Floats, stuck_at: float = np.nan) -> Ints:
     """(first, stop) of each run of one value that is far too long for this sensor. Its first reading was sound.
 
-    A signal may rest at zero, or at either end of its range, as a full tank's level does. `stuck_at` is the value
-    at which the sensor was stuck before these readings.
+    A signal may rest at zero, or at a limit, as a full tank's level does. A limit is at one end of its range, and is a
+    round number or is reached again. `stuck_at` is the value at which
+    the sensor was stuck before these readings.
     """
     repeats = runs(np.diff(readings) == 0) + 1
     values, lengths = readings[repeats[:, 0]], repeats[:, 1] - repeats[:, 0] + 1
     carried = repeats[:1][values[:1] == stuck_at]
-    is_inside = (values != 0) & (values > readings.min()) & (values < readings.max())
+    is_inside = values != 0
+    for limit in (readings.min(), readings.max()):
+        if float(f"{limit:.3g}") == limit or np.count_nonzero(values == limit) > 1:
+            is_inside &= values != limit
     order = np.flatnonzero(is_inside)[np.argsort(-lengths[is_inside], kind="stable")]
     # Each of the longest runs is held against the sensor's record without it and the longer ones.
     sound = np.count_nonzero(readings) - np.cumsum(lengths[order])
@@ -86,14 +90,14 @@ def repeats_of_slow_sensor(rows: Ints, readings: Floats) -> Bools:
 
 
 def mean_square_change(readings: Floats, lags: Ints) -> Floats:
-    """The structure function, mean (y[k + lag] − y[k])², at each lag rounded to a power of two."""
+    """The structure function, mean (y[k + lag] − y[k])², at its largest over the powers of two up to about each lag."""
     if len(readings) < 2:
         return np.full(len(lags), readings[0] ** 2)
     powers = np.log2(lags.clip(1, max(len(readings) // 3, 1))).round().astype(int)
-    found = np.zeros(powers.max(initial=0) + 1)
-    for power in np.unique(powers).tolist():
-        found[power] = np.mean((readings[2**power :] - readings[: -(2**power)]) ** 2)
-    return found[powers]
+    found = [
+        np.mean((readings[2**power :] - readings[: -(2**power)]) ** 2) for power in range(powers.max(initial=0) + 1)
+    ]
+    return np.maximum.accumulate(found)[powers]
 
 
 class Bridged(NamedTuple):
@@ -108,7 +112,8 @@ def bridged(times: Floats, readings: Floats, is_outage: Bools) -> Bridged:
     Across a gap of length L, a signal whose mean square change over L is D leaves the integral a variance between
     D L² / 12, if it wanders, and D L² / 4, if it has forgotten where it was. Meters on one line miss the same
     movement, which their balance cannot average away, so the larger figure is doubled. A jump across the gap may
-    have come at any moment in it.
+    have come at any moment in it. And a signal that has been steady may yet move: in a gap as long as the record, by
+    its own size.
     """
     rows = np.flatnonzero(~np.isnan(readings))
     if len(rows) == len(times) and not is_outage.any():
@@ -120,14 +125,15 @@ def bridged(times: Floats, readings: Floats, is_outage: Bools) -> Bridged:
     gap_of = np.cumsum(~np.isnan(readings))
     is_gap = np.isnan(readings[:-1]) | np.isnan(readings[1:]) | is_outage
     gaps, sum_variance = gap_of[:-1][is_gap], np.zeros(len(times) - 1)
-    moved = mean_square_change(known, np.ceil(lengths[gaps] / spacing))
+    unseen = np.mean(known**2) / np.ptp(times) ** 2
+    moved = mean_square_change(known, np.ceil(lengths[gaps] / spacing)) + unseen * lengths[gaps] ** 2
     jumps = np.r_[0, np.diff(known), 0][gaps] ** 2
     sum_variance[is_gap] = (moved / 2 + jumps / 12) * lengths[gaps] * np.diff(times)[is_gap]
 
     blank, value_variance = np.flatnonzero(np.isnan(readings)), np.zeros(len(times))
     ends = np.r_[-np.inf, stamps, np.inf]
     distance = np.minimum(times[blank] - ends[gap_of[blank]], ends[gap_of[blank] + 1] - times[blank])
-    value_variance[blank] = mean_square_change(known, np.ceil(distance / spacing))
+    value_variance[blank] = mean_square_change(known, np.ceil(distance / spacing)) + unseen * distance**2
     return Bridged(np.interp(times, stamps, known), value_variance, sum_variance)
 
 

@@ -1,0 +1,56 @@
+"""A model finding is a change that is there from the first row to the last, and that no fault could be."""
+
+import math
+
+import numpy as np
+
+from lddr.diagnosis.changes import Change, Shape
+from lddr.diagnosis.error_model import Kind
+from lddr.diagnosis.fault import ModelFinding
+from lddr.diagnosis.posterior import Posterior
+from lddr.diagnosis.windows import Windows
+
+_BEYOND_ANY_METER = 1.5  # a reading that was always off by this factor is in the wrong unit, not out of calibration
+_NEAR = 0.2  # how near −1 a factor is for a reversed sign: twice what the poorest meters on both sides may add
+_UNSTEADY = 0.5  # of its mean. A leak is steadier, so a loss that always varied more is a stream that the model lacks
+
+
+def mistake(posterior: Posterior, change: Change) -> ModelFinding | None:
+    windows, lead = posterior.windows, change.lead
+    errors, channels = windows.errors, windows.errors.channels
+    kind, owner, names = errors.kind[lead.source], errors.owner[lead.source], errors.model.names
+    if lead.first or lead.last < windows.cuts[-1] or lead.shape == Shape.RAMP or change.is_known:
+        return None
+    test = next(posterior.region.loads_of(lead.source))[0]
+    balance, course = errors.model.balances[channels.balance_of[test]].name, posterior.mean_of(change)[1:]
+    size = float(np.average(course, weights=windows.record.lengths))
+    is_constant = np.average((course - size) ** 2, weights=windows.record.lengths) < (_NEAR * size) ** 2
+    if kind == Kind.LAG and is_constant:
+        return ModelFinding(balance, "delay", names[owner], float(errors.lags[lead.source]))
+    variable = channels.entries[1, owner] % channels.variables if kind == Kind.TERM else owner
+    is_gross = not 1 / _BEYOND_ANY_METER < 1 - size < _BEYOND_ANY_METER
+    is_factor = kind == Kind.TERM or (kind == Kind.SPAN and (is_gross or channels.is_state[variable]))
+    if is_factor and is_constant:
+        is_sign = abs(size - 2) < _NEAR
+        return ModelFinding(balance, "sign" if is_sign else "factor", names[variable], -1.0 if is_sign else 1 - size)
+    if (
+        is_factor
+        or kind == Kind.LAG
+        or lead.shape == Shape.ERRATIC
+        or (kind in (Kind.LEAK, Kind.OFFSET) and _is_unsteady(windows, test))
+    ):
+        rates = np.nan_to_num(channels.by_cell.values[:, test]) / errors.cells.lengths
+        return ModelFinding(balance, "unexplained", "", math.sqrt(np.mean(rates**2)))
+    return None
+
+
+def _is_unsteady(windows: Windows, test: int) -> bool:
+    """Whether a balance's misfit varies far beyond its sensors' white noise, and by a good part of its mean."""
+    record, channels, slopes = windows.record, windows.errors.channels, windows.residuals.slopes
+    at_edges = record.edges.noise + record.edges.doubt
+    variances = np.c_[record.sums.noise + record.sums.doubt + record.sums.jumps, at_edges[1:] + at_edges[:-1]]
+    noise = channels.effects(slopes**2, np.pad(variances, ((0, 0), (0, channels.count - variances.shape[1]))))[:, test]
+    amounts, length = np.nan_to_num(windows.residuals.values[:, test]), np.ptp(record.times)
+    mean = amounts.sum() / length
+    excess = ((amounts - mean * record.lengths) ** 2 - 10 * noise) @ (1 / record.lengths) / length
+    return bool(excess > (_UNSTEADY * mean) ** 2 and channels.is_metered[test])
