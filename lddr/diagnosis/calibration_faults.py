@@ -80,7 +80,9 @@ def _beyond(posterior: Posterior, gain: int, offset: int, limit: float, sigmas: 
         return None
     start = times[first - 1] if running[:first].any() else times[0]
     end = times[last] if running[last + 1 :].any() else None
-    name, size = windows.errors.model.names[variable], (amount / time, amount_std / time)
+    name, size, share = windows.errors.model.names[variable], (amount / time, amount_std / time), amount / volume
+    if start > times[0]:  # it has drifted there, and a size is the latest one
+        size, share = (shares[last] * volume / time, late * abs(volume) / time), shares[last]
     return Fault(
         "bias",
         name,
@@ -88,7 +90,7 @@ def _beyond(posterior: Posterior, gain: int, offset: int, limit: float, sigmas: 
         times[last],
         end,
         *size,
-        gain=amount / volume,
+        gain=share,
         amount=amount,
         amount_std=amount_std,
         standing=True,

@@ -57,19 +57,23 @@ class Change:
     def is_lasting(self) -> bool:
         return bool(self.chances @ np.exp([s.lasting_odds - s.log_odds for s in self.suspects]) > 0.5)
 
-    def kernels(self, cuts: Ints, times: Floats) -> Floats:
+    def kernels(self, cuts: Ints, times: Floats, is_varying: bool = True) -> Floats:
         """(3, slots, slots): the covariances of its size, of a unit random walk, and of a unit scatter."""
         course, inside = profile(self.lead, cuts, times), profile(self.lead._replace(shape=Shape.STEP), cuts, times)
         lengths = np.r_[0, np.diff(times)] * inside
         place = (np.cumsum(lengths) - lengths / 2) / lengths.sum() * inside
         # Scatter averages out as noise does. A window of the mean length has the unit variance.
         scatter = np.divide(lengths.sum() / np.count_nonzero(lengths), lengths, out=0 * lengths, where=lengths > 0)
-        # It began, and ended, at any moment within a cell.
-        is_end = (cuts[:-1] == self.lead.first) & (cuts[:-1] > 0) | (cuts[1:] == self.lead.last) & (cuts[1:] < cuts[-1])
-        ends = np.diag((self.lead.size * course * np.r_[0, is_end / np.diff(cuts)]) ** 2 / 4)
+        # It began, and ended, at any moment within a cell of its span's edges.
+        is_end = np.isin(cuts, [self.lead.first, self.lead.last]) & (cuts > 0) & (cuts < cuts[-1])
+        ends = np.r_[0, (is_end[:-1] | is_end[1:]) / np.diff(cuts)] * self.lead.size * (self.lead.shape == Shape.STEP)
+        sized = self.spread**2 * (np.outer(course, course) + (self.lead.shape == Shape.RAMP and not self.lead.first))
         varying = np.minimum.outer(place, place), np.diag(scatter)
         return np.array(
-            [self.spread**2 * np.outer(course, course) + ends, *(self.lead.size**2 * each for each in varying)]
+            [
+                sized + np.diag(ends**2 / 4) * is_varying,
+                *(self.lead.size**2 * each for each in varying),
+            ]
         )
 
 
@@ -78,5 +82,6 @@ def profile(suspect: Suspect, cuts: Ints, times: Floats) -> Floats:
     inside = np.r_[suspect.first == 0, (cuts[1:] > suspect.first) & (cuts[:-1] < suspect.last)]
     if suspect.shape != Shape.RAMP:
         return 1.0 * inside
-    begin = np.interp(suspect.first, cuts, times)
-    return inside * (np.r_[times[0], (times[:-1] + times[1:]) / 2] - begin).clip(0) / (times[-1] - begin)
+    # A ramp that is older than the record passes through zero at its middle.
+    begin = np.interp(suspect.first, cuts, times) if suspect.first else (times[0] + times[-1]) / 2
+    return inside * (np.r_[times[0], (times[:-1] + times[1:]) / 2] - begin) / (times[-1] - begin)

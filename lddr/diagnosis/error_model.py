@@ -438,10 +438,11 @@ class ErrorModel:
             slack, tests[is_curved], lambda x: _by_window(np.outer(x.record.steps, flow**2)), _LINEARISED
         )
 
-        # A meter that stands in one balance alone has its span for that term's factor.
         is_term = (channel < 2 * count) & (test < len(balances)) & self.is_noisy[channel % count]
         uses = np.bincount(self.sensor_of[channel[is_term] % count], minlength=count)
-        entries = np.flatnonzero(is_term & (uses[self.sensor_of[channel % count]] > 1))
+        # A meter that stands in one balance alone has its span for that term's factor.
+        self.is_alone = uses[self.sensor_of[channel % count]] == 1  # by entry
+        entries = np.flatnonzero(is_term & ((channel < count) | ~self.is_alone))
 
         def terms(exposed: Exposed, at: Ints) -> tuple[Floats, float]:
             record = exposed.record

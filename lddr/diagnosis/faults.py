@@ -70,7 +70,8 @@ def _exposure(posterior: Posterior, source: int) -> Floats:
 def _share(posterior: Posterior, change: Change, edge: int) -> Floats:
     """The mean and variance of the change's source just before this edge of the cells, without its scatter."""
     slot, source = int(np.searchsorted(posterior.windows.cuts, edge)), change.lead.source
-    load = posterior.covariance_of(change, is_scattered=False)[slot]
+    sized, walk, _ = change.kernels(posterior.windows.cuts, posterior.windows.record.times, is_varying=False)
+    load = sized[slot] + change.varying[0] * walk[slot]
     return np.array([load @ posterior.rho[source], load[slot] - load @ posterior.precision(source) @ load])
 
 

@@ -13,7 +13,7 @@ _KINDS = {"leak": Kind.LEAK, "bias": Kind.OFFSET, "recalibrated": Kind.GAIN}
 
 
 def known_changes(errors: ErrorModel) -> Iterator[Change]:
-    """The times of `model.known` are on the rows' clock. An entry outside the record, or that no balance sees, is none."""
+    """The times of `model.known` are on the rows' clock. An entry outside the record is none."""
     times, count = errors.cells.times, len(errors.cells.steps)
     for known in (known for known in errors.model.known if known.what in _KINDS):
         given = [None if time is None else int(abs(times - time).argmin()) for time in (known.start, known.until)]

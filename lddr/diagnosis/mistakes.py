@@ -25,7 +25,7 @@ def mistake(posterior: Posterior, change: Change) -> ModelFinding | None:
     balance, course = errors.model.balances[channels.balance_of[test]].name, posterior.mean_of(change)[1:]
     size = float(np.average(course, weights=windows.record.lengths))
     is_constant = np.average((course - size) ** 2, weights=windows.record.lengths) < (_NEAR * size) ** 2
-    if kind == Kind.LAG and is_constant:
+    if kind == Kind.LAG and abs(size - 1) < _UNSTEADY:
         return ModelFinding(balance, "delay", names[owner], float(errors.lags[lead.source]))
     variable = channels.entries[1, owner] % channels.variables if kind == Kind.TERM else owner
     is_gross = not 1 / _BEYOND_ANY_METER < 1 - size < _BEYOND_ANY_METER

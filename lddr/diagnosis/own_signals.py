@@ -20,7 +20,7 @@ from lddr.diagnosis.error_model import Kind
 from lddr.diagnosis.misfit import Edge, Misfit, bulk, haar
 
 _FREEDOM, _MOVING = 3, 0.1  # of t; and the share of the time in which a plant makes its large moves
-_HIDDEN = 0.03  # the chance that a signal hides a step, as one does that is held or slow
+_HIDDEN, _PLAIN = 0.03, 0.002  # the chance that a signal hides a step: if it is held or has gaps, and if not
 _WIDTHS = (1, 2, 4, 8, 16, 32)  # cells on either side of the onset
 _BLOCK = 8  # cells in each mean of a drain's regression on its level
 _HELD_BACK = np.array(
@@ -77,7 +77,14 @@ class OwnSignals:
         else:
             at = np.flatnonzero(exposure.channels == owner + channels.variables * channels.is_state[owner])[0]
             error = size * exposure.now[at] / (1 if channels.is_state[owner] else self.cells.lengths)
-            return _HIDDEN + (1 - _HIDDEN) * self._meter(owner, error, onset)[0]
+            sums, near = self.cells.sums, slice(onset.cells[0], onset.cells[-1] + 1)
+            hidden = (
+                _HIDDEN
+                if (sums.holds[near, owner] > 0).mean() > _MOVING
+                or sums.read_time[near, owner].sum() < (1 - _MOVING) * self.cells.lengths[near].sum()
+                else _PLAIN
+            )
+            return hidden + (1 - hidden) * self._meter(owner, error, onset)[0]
 
         row = channels.typical[[int(np.searchsorted(channels.balances, owner))]].tocoo()
         levels, flows = np.ones(len(onset.cells)), [np.ones(len(onset.cells))]

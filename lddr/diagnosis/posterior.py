@@ -137,10 +137,9 @@ class Posterior:
         half = next(self.halves(np.array([source])))[1][0]
         return half + half.T
 
-    def covariance_of(self, change: Change, is_scattered: bool = True) -> Floats:
+    def covariance_of(self, change: Change) -> Floats:
         """The prior covariance of one of the changes."""
-        weights = np.r_[1, change.varying * [1, is_scattered]]
-        return np.tensordot(weights, self.change_kernels[self.changes.index(change)], 1)
+        return np.tensordot(np.r_[1, change.varying], self.change_kernels[self.changes.index(change)], 1)
 
     def mean_of(self, change: Change) -> Floats:
         return self.covariance_of(change) @ self.rho[change.lead.source]

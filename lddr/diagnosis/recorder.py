@@ -348,7 +348,9 @@ class _Chunk:
         in_outage = self.is_outage[self.before] * self.fraction * (1 - self.fraction)
         if in_outage.any():
             doubt += 4 * in_outage * gaps.sum_variance[self.before] / lengths[self.before] ** 2
-        step = self._at_edges(np.maximum(np.r_[steps[0], steps] ** 2, np.r_[steps, steps[-1]] ** 2))
+        # A level that is seldom held errs at an edge by its slope alone, and one jump is no slope.
+        either = np.minimum if variable.name in self.model.states and np.mean(steps == 0) < 0.1 else np.maximum
+        step = self._at_edges(either(np.r_[steps[0], steps] ** 2, np.r_[steps, steps[-1]] ** 2))
         edges = self._at_edges(_at_stamps(variable, values)), self._at_edges(raw), self._at_edges(signal.variance)
         return sums, Edges(*edges, step, doubt, unread), values
 

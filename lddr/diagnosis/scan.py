@@ -28,6 +28,7 @@ _FROM_THE_START = 0.35  # the share of faults that are older than the record
 _UNENDED = 0.5  # the share that outlast it
 # A meter is as likely to be at fault as a balance. The many terms of a balance share less than that.
 _SHARES = {Kind.SPAN: 0.5, Kind.OFFSET: 0.5, Kind.TERM: 0.1}
+_PROPORTIONAL = 0.003  # a leak seldom follows one flow so exactly that it passes for that meter's gain
 _SCATTERED = 6  # windows, which show a variance to within a factor of two
 _UNKNOWN_VARIANCE = 2.5  # nats: that factor, of the range of a thousand that the variance may have
 _STEPS, _RAMPS, _STANDING, _SCATTERS = 1, 2, 4, 8  # the shapes that a source's change may have
@@ -72,7 +73,11 @@ def scan(posterior: Posterior, sources: Ints, priors: Floats) -> list[Suspect]:
     for at, shape in np.argwhere(found[..., 3] > -np.inf).tolist():
         first, last, size, *odds = found[at, shape, :5].tolist()
         suspect = Suspect(int(sources[at]), Shape(shape), *windows.cuts[[int(first), int(last)]].tolist(), size, *odds)
-        suspect = suspect.weighed(math.log(_SHARES.get(kinds[at], 1.0)))
+        is_whole = not first and last == len(times) - 1
+        if kinds[at] == Kind.TERM and is_whole and errors.is_alone[errors.owner[sources[at]]]:
+            continue
+        share = _PROPORTIONAL if kinds[at] == Kind.TERM and not is_whole else _SHARES.get(kinds[at], 1.0)
+        suspect = suspect.weighed(math.log(share))
         is_factor = kinds[at] in (Kind.SPAN, Kind.TERM) and 0 < size < 2
         suspects.append(suspect.weighed((last - first) * math.log(max(abs(1 - size), 1e-6))) if is_factor else suspect)
     return suspects
@@ -117,7 +122,7 @@ def _scan(
                 for k in range(j, slots):
                     entry, other = (half[j, k] + half[k, j]) * (2 if k > j else 1), (edges[k - 1] + edges[k]) / 2
                     plain, once, twice = plain + entry, once + entry * (time + other) / 2, twice + entry * time * other
-                score, moment, begin = score + rho[at, j], moment + rho[at, j] * time, edges[first]
+                score, moment, begin = score + rho[at, j], moment + rho[at, j] * time, edges[first] if first else 0.5
                 weight = (twice - 2 * begin * once + begin**2 * plain) / (1 - begin) ** 2
                 own = (moment - begin * score) / (1 - begin)
                 if own**2 > _WORTH_WEIGHING * weight > 0 and rows[-1] - rows[first] >= BURST_ROWS:

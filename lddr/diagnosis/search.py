@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp, softmax
 
+from lddr.arguments import FALSE_ALARM_RATE
 from lddr.arrays import Floats, Ints
 from lddr.diagnosis.changes import VARYING, Change, Shape, Suspect
 from lddr.diagnosis.error_model import ErrorModel, Exposed, Kind
@@ -26,12 +27,13 @@ from lddr.diagnosis.windows import Windows
 _WINDOWS = 48  # of equal length, on a plant of about `_USUAL_WORK`; up to as many cuts again follow the data
 _USUAL_WORK, _FEWEST_WINDOWS, _MOST_WINDOWS = 40, 20, 64  # in products of blocks
 _NEARBY = 12  # tests, on which a change in a large plant is weighed
-_WORTH_TRYING = -3.0  # log odds. The variances have taken up part of a change, so its first odds are too low
+_SECOND_LOOK = 4.0  # nats at most, since both looks hold the same gauge's noise
+_WORTH_TRYING = -4.0  # log odds. The variances have taken up part of a change, so its first odds are too low
 _MOST_CHANGES, _MOST_REFUSALS = 24, 2  # in one neighbourhood
 _TRIAL_ROUNDS = 6
 _RIVALS, _CLOSE = 16, 15.0  # suspects that are weighed in full; and all within so many nats of the best
 _MISPLACED = 0.05  # the chance that slow noise, which the cells' likelihood leaves out, has misplaced an onset
-_LONG_RECORD = 2500  # rows. On a longer one, a healthy plant's chance of any false fault stays as it is on this
+_LEAST_ODDS = 3.0  # at the usual false alarm rate, however long the record: twenty to one
 _ERRATIC = 3  # changes at one balance, from which it may simply not hold
 
 
@@ -39,8 +41,13 @@ class Search:
     def __init__(self, errors: ErrorModel, false_alarm_rate: float) -> None:
         self.errors, self.channels, self.misfit = errors, errors.channels, Misfit(errors)
         self.own_signals, self.count = OwnSignals(self.misfit), len(errors.cells.steps)
-        # A Bayes factor passes t on a healthy plant with a chance below 1 / t.
-        self.threshold = max(-math.log(false_alarm_rate * min(errors.cells.rows[-1], _LONG_RECORD)), 1.0)
+        # A Bayes factor passes t on a healthy plant with a chance below 1 / t. Most of the prior is on sizes far above
+        # the noise, so it is under a tenth of that.
+        self.threshold = max(
+            -math.log(10 * false_alarm_rate * errors.cells.rows[-1]),
+            _LEAST_ODDS + math.log(FALSE_ALARM_RATE / false_alarm_rate),
+            0.0,
+        )
         self.changes: list[Change] = []
         self.variances = errors.limits[0]
         self._left, self._effects = self.misfit.raw, dict[Change, tuple[Ints, Floats]]()  # as of the last `_place`
@@ -152,7 +159,7 @@ class Search:
             change.log_prior = logsumexp([each.log_odds for each in alike]) - self._log_factor(posterior, change, False)
             if lead.shape == Shape.ERRATIC:
                 change.log_prior = self._log_prior(lead)
-            to_beat = posterior.log_likelihood - change.log_prior + self.threshold
+            to_beat = posterior.log_likelihood - change.log_prior + self._threshold_for(lead)
             if trial := self._try(posterior.region, [*self.changes, change], to_beat):
                 posterior = trial
                 continue
@@ -165,6 +172,13 @@ class Search:
     ) -> list[Suspect]:
         """A meter or a balance that is at fault already is as likely to change again as all the others together."""
         found, at_fault = scan(posterior, sources, priors), [each.lead for each in self.changes if each is not besides]
+        # With two clocks moved, a balance would average its own misfit away.
+        late = [lead for lead in at_fault if self.errors.kind[lead.source] == Kind.LAG]
+        found = [
+            s
+            for s in found
+            if self.errors.kind[s.source] != Kind.LAG or not any(self._is_alike(s, lead) for lead in late)
+        ]
         bonus, place = math.log(max(len(self.suspected), 1)), self.errors.place_of
         for number, suspect in enumerate(found):
             if any(
@@ -195,7 +209,7 @@ class Search:
     def _log_factor(self, posterior: Posterior, change: Change, is_varying: bool) -> float:
         """The log Bayes factor of a change that is not in the posterior: ½ ρᵀ (K⁻¹ + Q)⁻¹ ρ − ½ log |I + K Q|."""
         rho, precision = posterior.rho[change.lead.source], posterior.precision(change.lead.source)
-        kernels = change.kernels(self.windows.cuts, self.windows.record.times)
+        kernels = change.kernels(self.windows.cuts, self.windows.record.times, is_varying)
         prior = np.tensordot(np.r_[1, change.varying * is_varying], kernels, 1)
         inner = np.eye(len(rho)) + prior @ precision
         return float(rho @ np.linalg.solve(inner, prior @ rho) - np.linalg.slogdet(inner)[1]) / 2
@@ -243,7 +257,7 @@ class Search:
         priors = np.where(self._overlaps(lead) > 0, self.priors, -np.inf)
         found = self._scan(without, self._sources_at(tests), priors, besides=change)
         found = list(self._as_varying(without, sorted(found, key=lambda suspect: -suspect.log_odds), change))
-        if not found or logsumexp([each.log_odds for each in found]) < self.threshold:
+        if not found or logsumexp([each.log_odds for each in found]) < self._threshold_for(lead):
             self.changes = others
             return
         least = max(suspect.log_odds for suspect in found) - _CLOSE
@@ -275,24 +289,53 @@ class Search:
                 varied = self._log_factor(without, rival, True)
                 if suspect.shape == Shape.ERRATIC:
                     yield suspect.weighed(varied + self._log_prior(suspect) - suspect.log_odds)
-                else:
-                    yield suspect.weighed(max(varied - self._log_factor(without, rival, False), 0))
+                    continue
+                found = suspect.weighed(max(varied - self._log_factor(without, rival, False), 0))
+                # The best span for a steady size leaves out the tails of one that wanders.
+                wide = suspect._replace(first=change.lead.first, last=change.lead.last)
+                if (
+                    change.varying[0] > VARYING.first
+                    and suspect.shape == Shape.STEP
+                    and self.errors.kind[suspect.source] < Kind.TERM
+                ):
+                    odds = self._log_factor(without, replace(rival, lead=wide), True) + self._log_prior(wide)
+                    found = max(found, wide.weighed(odds - wide.log_odds), key=lambda each: each.log_odds)
+                yield found
 
     def _with_own_signal(self, change: Change, suspect: Suspect) -> Suspect:
         if suspect.shape != Shape.STEP or not (suspect.first or self.errors.kind[suspect.source] == Kind.STOPPED):
             return suspect
-        onset = self._ends(change, suspect)[0]
+        onset, last, _ = self._ends(change, suspect)
         chances = onset.chances * self.own_signals.ratios(suspect, onset)
         first = Edge(onset.cells, chances).likeliest
-        return suspect._replace(first=first).weighed(math.log(chances.sum()))
+        return suspect._replace(first=first, last=max(last, first + 1)).weighed(math.log(chances.sum()))
+
+    def _threshold_for(self, suspect: Suspect) -> float:
+        """A balance sees a gauge's jump once, through its flows' noise. The gauge's own course is a second look."""
+        errors = self.errors
+        is_gauge = errors.kind[suspect.source] == Kind.OFFSET and self.channels.is_state[errors.owner[suspect.source]]
+        edge = suspect.first or suspect.last
+        if not is_gauge or suspect.shape != Shape.STEP or edge == self.count:
+            return self.threshold
+        jump = suspect._replace(first=edge, last=self.count, size=-suspect.size) if not suspect.first else suspect
+        ratio = self.own_signals.ratios(jump, Edge(np.array([edge]), np.ones(1)))[0]
+        return self.threshold - min(math.log(max(ratio, 1)), _SECOND_LOOK)
 
     def _prune(self) -> None:
-        """A change may only have made up for the shape of an earlier one. Try whether that one can vary instead."""
+        """A change may only have made up for the shape of another. Try whether that one can vary, or last, instead."""
+        place = self.errors.place_of
         for change in sorted(self.changes, key=lambda change: change.lead.log_odds):
-            others = [each for each in self.changes if each is not change]
-            if not change.is_known and any(self._is_alike(change.lead, each.lead) for each in others):
-                region = self._region_about(self._tests(change.lead.source))
-                self._try(region, others, self._learnt(region, 0).log_likelihood + change.log_prior - self.threshold)
+            others, lead = [each for each in self.changes if each is not change], change.lead
+            alike = [each for each in others if self._is_alike(lead, each.lead)]
+            if change.is_known or change not in self.changes or not alike:
+                continue
+            for each in [each for each in alike if place(each.lead.source) == place(lead.source) and not each.is_known][
+                :1
+            ]:
+                longer = each.lead._replace(first=min(lead.first, each.lead.first), last=max(lead.last, each.lead.last))
+                others[others.index(each)] = replace(each, lead=longer, suspects=(longer, *each.suspects[1:]))
+            region = self._region_about(self._tests(lead.source))
+            self._try(region, others, self._learnt(region, 0).log_likelihood + change.log_prior - self.threshold)
 
     def _try(self, region: Region, changes: list[Change], to_beat: float) -> Posterior | None:
         """Adopt these changes, if their log likelihood is above `to_beat` once the variances have been learnt."""
