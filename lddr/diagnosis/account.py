@@ -48,7 +48,7 @@ class Account:
             self.channels = Channels(recorded.terms, cells)
             self.errors = ErrorModel(self.channels, cells)
             search = Search(self.errors, false_alarm_rate)
-            self.posterior, self.misfit = search.run(), search.misfit
+            self.posterior, self.misfit = search.run(model.known), search.misfit
             self.windows, self.changes = self.posterior.windows, self.posterior.changes
             found = {change: mistake(self.posterior, change) for change in self.changes if not self._is_allowed(change)}
             self.mistakes = {change: finding for change, finding in found.items() if finding}

@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from lddr.arrays import Floats, Ints
 from lddr.diagnosis.error_model import Limits
@@ -42,7 +43,7 @@ class Change:
     lead: Suspect
     spread: float  # the prior standard deviation of its size
     varying: Floats  # (2,) the variances of its random walk and its scatter, over its squared size
-    suspects: tuple[Suspect, ...] = ()  # with the lead, by falling odds
+    suspects: tuple[Suspect, ...] = ()  # the lead first
     shown: int = 0  # the edge of the cells by which the rows so far had shown it
     is_known: bool = False  # people at the plant have found it
     given: tuple[int | None, int | None] = (None, None)  # and the ends of its span that they know
@@ -50,8 +51,7 @@ class Change:
 
     @property
     def chances(self) -> Floats:
-        odds = np.exp([suspect.log_odds - self.suspects[0].log_odds for suspect in self.suspects])
-        return odds / odds.sum()
+        return softmax([suspect.log_odds for suspect in self.suspects])
 
     @property
     def is_lasting(self) -> bool:

@@ -60,13 +60,15 @@ class Limits(NamedTuple):
     first: float
     least: float
     most: float
+    cost: float = 0.0  # nats for each factor of e above `first`: the prior of a part that few sensors have
 
 
 FIXED = Limits(1.0, 1.0, 1.0)
 # Roughness holds real movement too, up to a hundred times the noise. A transmitter's lag hides up to 300 times the
 # variance from it. A declared sigma is a floor, and the same lag makes its sums vary ten times as much.
 _ROUGH, _DECLARED = Limits(1.0, 1e-4, 300.0), Limits(1.0, 1.0, 30.0)
-_SLOW = {SHORT: Limits(3e-3, 1e-8, 1.0), LONG: Limits(3e-3, 1e-8, 0.1)}  # of the same variance
+_TIGHTEST = 0.04  # unless the checks are smoother than it allows, and then by five times at most
+_SLOW = {SHORT: Limits(3e-3, 1e-8, 1.0, 0.5), LONG: Limits(3e-3, 1e-8, 0.1, 0.5)}  # of the same variance
 _HELD, _JUMPED = Limits(0.01, 1e-6, 30.0), Limits(0.3, 1e-4, 3.0)
 _LATE = Limits(1e-3, 1e-8, 1.0)  # rows², by which a sensor's clock may be off without that being a mistake
 _DRIFT = Limits(0.03, 1e-4, 3.0)  # of the data sheet's variance
@@ -332,8 +334,8 @@ class ErrorModel:
             (sums, is_noisy, lambda x: _by_window(x.record.sums.noise * own), shown[0]),
             (edges, is_noisy & self.has_edges, lambda x: x.record.edges.noise * own, shown[1]),
         ):
-            first = np.where(is_declared, 1, ratio.clip(_ROUGH.least, 1))
-            least = np.where(is_declared, _DECLARED.least, _ROUGH.least)
+            first = ratio.clip(np.where(is_declared, _TIGHTEST, _ROUGH.least), 1)
+            least = np.where(is_declared, ratio.clip(_TIGHTEST, _DECLARED.least), _ROUGH.least)
             most = np.where(is_declared, _DECLARED.most * ratio.clip(1), _ROUGH.most)
             limits = list(map(Limits, *(each[chosen].tolist() for each in (first, least, most))))
             self._diagonal_part(sources, everyone[chosen], profile, limits)

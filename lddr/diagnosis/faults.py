@@ -53,7 +53,7 @@ def _last(posterior: Posterior, group: Sequence[Change]) -> int:
     """The edge at which the fault ends. A change may undo those before it."""
     last, latest = max(change.lead.last for change in group), group[-1].lead
     if len(group) > 1 and latest.last == last and all(change.lead.shape == Shape.STEP for change in group):
-        size, variance = sum(_size(posterior, change, last) for change in group)
+        size, variance = sum((_size(posterior, change, last) for change in group), np.zeros(2))
         # Their sum is known no better than the best of them.
         if size**2 < _GONE**2 * variance and abs(size) < abs(_size(posterior, group[-1], last)[0]) / _GONE:
             return latest.first
@@ -86,7 +86,7 @@ def _size(posterior: Posterior, change: Change, edge: int) -> Floats:
             if kind == Kind.SPAN
             else windows.record.lengths
         )
-        scale = _exposure(posterior, source) @ inside / (times @ inside[1:] or math.inf)
+        scale = float(_exposure(posterior, source) @ inside / (times @ inside[1:] or math.inf))
     return _share(posterior, change, edge) * [scale, scale**2]
 
 

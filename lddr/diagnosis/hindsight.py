@@ -24,7 +24,7 @@ def correct(account: Account, form: LinearForm, times: Floats, readings: Floats)
     slots, middles = np.searchsorted(edges, times), np.r_[edges[0], (edges[:-1] + edges[1:]) / 2]
     for variable, start, _, end in account.stuck:
         readings[(times > start) & (times < end), variable] = np.nan
-    values = np.c_[np.nan_to_num(readings), np.ones((len(times), len(account.model.balances)))]
+    values: Floats = np.c_[np.nan_to_num(readings), np.ones((len(times), len(account.model.balances)))]
     is_running = (values != 0) | np.r_[form.is_state, np.ones(len(account.model.balances), dtype=bool)]
     exposures: dict[Kind, Floats] = {Kind.OFFSET: 1.0 * is_running, Kind.STOPPED: 1.0 - is_running}
     found, variance = np.zeros((2, *values.shape))

@@ -1,21 +1,22 @@
 """What people at the plant have found, as changes that need no proof."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from lddr.diagnosis.changes import VARYING, Change, Shape, Suspect
 from lddr.diagnosis.error_model import WIDEST_CLASS, ErrorModel, Kind
 from lddr.diagnosis.standing_errors import SIGMAS_IN_ACCURACY
+from lddr.model.plant import Known
 
 _KINDS = {"leak": Kind.LEAK, "bias": Kind.OFFSET, "recalibrated": Kind.GAIN}
 
 
-def known_changes(errors: ErrorModel) -> Iterator[Change]:
-    """The times of `model.known` are on the rows' clock. An entry outside the record is none."""
+def known_changes(errors: ErrorModel, entries: Iterable[Known]) -> Iterator[Change]:
+    """The entries' times are on the rows' clock. An entry outside the record is none."""
     times, count = errors.cells.times, len(errors.cells.steps)
-    for known in (known for known in errors.model.known if known.what in _KINDS):
+    for known in (known for known in entries if known.what in _KINDS):
         given = [None if time is None else int(abs(times - time).argmin()) for time in (known.start, known.until)]
         first, last = given[0] or 0, count if given[1] is None else given[1]
         for source in errors.of_kind(_KINDS[known.what]).tolist():

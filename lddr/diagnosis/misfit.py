@@ -177,7 +177,7 @@ class Misfit:
                     sparse_rows(self.checks[[check]])[0].items(), key=lambda each: abs(each[1]) * channels.flow[each[0]]
                 )
                 squares = residuals[first:stop] ** 2
-                found[first:stop, test] += jumps[first:stop].max() * squares / squares.sum() / weight**2
+                found[first:stop, test] += jumps[first:stop].max() * squares / (squares.sum() + 1e-300) / weight**2
         return found[:, : len(channels.balances)]
 
     def evidence(self, left: Floats, suspect: Suspect) -> tuple[Floats, Floats]:
@@ -198,7 +198,7 @@ class Misfit:
         fit, expected = ((weights * effect * each).sum(axis=0) for each in (left[checks] - effect / 2, effect / 2))
         fit = np.r_[np.cumsum(fit[::-1])[::-1], 0]
         flows = np.unique(self.slopes[checks][:, : errors.channels.variables].indices)
-        if (
+        if errors.kind[suspect.source] != Kind.STOPPED and (
             errors.is_snapshot[flows].all()
             if errors.kind[suspect.source] == Kind.LEAK
             else errors.is_snapshot[errors.owner[suspect.source] % len(errors.is_snapshot)]
@@ -248,6 +248,10 @@ def _best_shift(residual: Floats, term: Floats) -> tuple[float, float]:
     left = rest @ rest + 2 * products + squares[count:] - squares[:-count]
     # A signal that repeats itself fits as well a period later, so prefer the least shift.
     at = int((left * (1 + 0.1 * abs(np.arange(-reach, reach + 1)) / reach))[1:-1].argmin()) + 1
+    # A clock is late throughout. A shift that helps in one stretch alone has only fitted some step.
+    for part in np.array_split(np.arange(count), 2):
+        if np.var(rest[part] + padded[at + part]) > _SHIFT_HELPS**0.5 * np.var(residual[part]):
+            return 1.0, 0.0
     below, least, above = left[at - 1 : at + 2]
     between = np.clip((below - above) / (2 * (below + above - 2 * least) + 1e-300), -0.5, 0.5)
     return least / (left[reach] + 1e-300), at - reach + between * (abs(between) > 0.15)  # else it is noise

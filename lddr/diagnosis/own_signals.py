@@ -22,6 +22,7 @@ from lddr.diagnosis.misfit import Edge, Misfit, bulk, haar
 _FREEDOM, _MOVING = 3, 0.1  # of t; and the share of the time in which a plant makes its large moves
 _HIDDEN, _PLAIN = 0.03, 0.002  # the chance that a signal hides a step: if it is held or has gaps, and if not
 _WIDTHS = (1, 2, 4, 8, 16, 32)  # cells on either side of the onset
+_LARGE = 5.0  # standard deviations of a check's usual moves
 _BLOCK = 8  # cells in each mean of a drain's regression on its level
 _HELD_BACK = np.array(
     [1, 1 / 4, 1 / 16]
@@ -42,9 +43,9 @@ class _Step(NamedTuple):
 
     def ratio(self, share: float = 1.0, doubt: float = 0.0) -> Floats:
         """For a real step of this share of the expected one, give or take the share `doubt`."""
-        return self._density(self.seen - share * self.expected, doubt * self.expected) / self._density(self.seen, 0.0)
+        return self.density(self.seen - share * self.expected, doubt * self.expected) / self.density(self.seen, 0.0)
 
-    def _density(self, steps: Floats, doubt: float) -> Floats:
+    def density(self, steps: Floats, doubt: float) -> Floats:
         spreads = np.hypot([[self.usual], [self.widest]], doubt)
         return [1 - _MOVING, _MOVING] @ ((1 + (steps / spreads) ** 2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) / spreads)
 
@@ -98,6 +99,33 @@ class OwnSignals:
                 ratio, follows_level = self._meter(variable, size / slope, onset)
                 flows += [] if follows_level else [ratio]
         return _HIDDEN + (1 - _HIDDEN) * levels * np.mean(flows, axis=0)
+
+    def log_ratio_of_moves(self, suspect: Suspect, left: Floats) -> float:
+        """For an error with no one onset. If it is a meter's, that meter's reading makes the check's largest moves."""
+        errors, variable = self.errors, self.errors.owner[suspect.source]
+        if errors.kind[suspect.source] not in (Kind.OFFSET, Kind.SPAN) or self.channels.is_state[variable]:
+            return 0.0
+        slopes, span = self.misfit.slopes[:, [variable]].tocoo(), slice(suspect.first, suspect.last)
+        if not slopes.count_nonzero() or suspect.last - suspect.first < 2 * _BLOCK:
+            return 0.0
+        at, lengths = abs(slopes.data).argmax(), self.cells.lengths[span]
+        error, own = (
+            haar(each[span] / lengths, 2)
+            for each in (left[slopes.row[at]] / slopes.data[at], self.cells.sums.value[:, variable])
+        )
+        is_large = abs(error) > _LARGE * bulk(error)
+        if not is_large.any():
+            return 0.0
+        steps = _Step(own[is_large], 0.0, float(bulk(own)), float(np.sqrt(np.mean(own**2) / _MOVING)) + 1e-150)
+        # Each move shows in three neighbouring coefficients.
+        log_ratio = (
+            np.log(
+                steps.density(steps.seen - error[is_large], float(bulk(error)))
+                / steps.density(steps.seen, float(bulk(error)))
+            ).sum()
+            / 3
+        )
+        return float(np.clip(log_ratio, np.log(_PLAIN), -np.log(_PLAIN)))
 
     def _series(self, variable: int) -> Floats:
         cells = self.cells

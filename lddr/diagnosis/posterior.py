@@ -24,6 +24,7 @@ from lddr.linalg.block_cholesky import BlockCholesky, BlockPattern
 
 _BATCH = 16  # sources whose Q is held at once, which then stays in the processor's cache
 _DAMPING = 0.02  # degrees of freedom: a variance that the data say less of than this hardly moves
+_FACTOR_VARIES = 0.1  # of the reading, at most
 _SETTLED = 0.1  # nats a round, for each five tests
 
 
@@ -98,16 +99,23 @@ class Posterior:
         self.alpha = self.factor.solve(region.residuals)
         self.log_likelihood = -0.5 * (float((region.residuals * self.alpha).sum()) + self.factor.log_determinant)
 
+    @property
+    def log_score(self) -> float:
+        """The log likelihood, less what the variances' priors cost."""
+        first, _, _, cost = self.windows.errors.limits
+        return self.log_likelihood - float(cost @ np.log(np.maximum(self.variances / first, 1)))
+
     def centred(self) -> "Posterior":
         """With the prior of what was never read centred on its posterior mean, so that it pulls on nothing else."""
         errors = self.windows.errors
         sources = [s for s in errors.of_kind(Kind.NOISE).tolist() if not errors.channels.is_read[errors.owner[s]]]
-        centres, residuals = self.means[sources], self.region.residuals.copy()
-        for test, effect in self.region.by_test(dict(zip(sources, centres[:, :, None], strict=True))).items():
-            residuals[test] -= effect[:, 0]
-        self.alpha = self.factor.solve(residuals)
-        del self.rho, self.means
-        self.means[sources] += centres
+        for _ in range(3 * bool(sources)):  # each round leaves about a thousandth of the pull
+            centres, residuals = self.means[sources], self.region.residuals.copy()
+            for test, effect in self.region.by_test(dict(zip(sources, centres[:, :, None], strict=True))).items():
+                residuals[test] -= effect[:, 0]
+            self.alpha = self.factor.solve(residuals)
+            del self.rho, self.means
+            self.means[sources] += centres
         return self
 
     def back(self, vectors: Floats) -> Floats:
@@ -210,14 +218,20 @@ class Posterior:
             groups = np.r_[region.part_groups, region.diagonal_groups]
             return np.bincount(groups, np.r_[first, second], count).astype(float)
 
-        _, least, most = windows.errors.limits
-        variances = _step(self.variances, by_group(seen, rho[region.diagonal] ** 2), by_group(expected, diagonals))
+        first, least, most, cost = windows.errors.limits
+        seen, expected = by_group(seen, rho[region.diagonal] ** 2), by_group(expected, diagonals)
+        # Above its first value a variance pays its cost, which alone takes it no further down than that.
+        free, charged = (_step(self.variances, seen, expected + each) for each in (0, 2 * cost / self.variances))
+        variances = np.clip(first, charged, free)
         if not region.is_whole:  # what is learnt across the plant is not for a few tests to move
             variances = np.where(windows.errors.is_shared, self.variances, variances)
         for change, kernels in zip(self.changes, self.change_kernels, strict=True):
             own, precision = rho[change.lead.source], self.precision(change.lead.source)
             varying = _step(change.varying, kernels[1:] @ own @ own, (kernels[1:] * precision).sum(axis=(1, 2)))
-            change.varying = varying.clip(VARYING.least, VARYING.most)
+            # A factor that varied freely could follow any misfit at all.
+            is_factor = windows.errors.kind[change.lead.source] in (Kind.SPAN, Kind.TERM) and 0 < change.lead.size < 2
+            most_varied = min(_FACTOR_VARIES**2 / change.lead.size**2, VARYING.most) if is_factor else VARYING.most
+            change.varying = varying.clip(VARYING.least, most_varied)
         return Posterior(region, variances.clip(least, most), self.changes)
 
 

@@ -266,7 +266,8 @@ class _Chunk:
             [self._joined(each.readings, column) for each, column in zip(signals, estimates, strict=True)]
         )
         away, is_far = np.array([each.away for each in signals]), np.array([each.is_far for each in signals])
-        is_refuted, doubt = judge_spikes(terms, self.intervals, holds, self.lengths, values, away, is_far)
+        is_blank = np.isnan([each.readings for each in signals]) & self.model.measured[:, None]
+        is_refuted, doubt = judge_spikes(terms, self.intervals, holds, self.lengths, values, away, is_far, is_blank)
 
         sums = np.empty((len(self.before) - 1, len(Sums._fields), len(signals)))
         edges = np.empty((len(self.before), len(Edges._fields), len(signals)))

@@ -22,6 +22,7 @@ from lddr.compiled import inner_kernel, kernel
 from lddr.diagnosis.changes import BURST_ROWS, Shape, Suspect
 from lddr.diagnosis.error_model import Kind
 from lddr.diagnosis.posterior import Posterior
+from lddr.diagnosis.windows import Windows
 
 _WORTH_WEIGHING = 5.0  # N ŝ². Below it Laplace's method fails, and the Bayes factor is about 1 anyway
 _FROM_THE_START = 0.35  # the share of faults that are older than the record
@@ -45,6 +46,14 @@ def log_priors(rows: Floats, resolution: Floats) -> Floats:
     ends = (1 - _UNENDED) * np.minimum(resolution / lengths, 1) / np.log(rows[-1] + 2)
     ends[:, -1] = _UNENDED
     return np.log(starts[:, None] * ends)
+
+
+def log_jacobian(windows: Windows, suspect: Suspect, is_learnt: bool) -> float:
+    """Less what a factor gains by shrinking the noise. That is bounded, unless the variances are learnt again."""
+    if windows.errors.kind[suspect.source] not in (Kind.SPAN, Kind.TERM) or not 0 < suspect.size < 2:
+        return 0.0
+    count, left = np.ptp(np.searchsorted(windows.cuts, [suspect.first, suspect.last])), max(abs(1 - suspect.size), 1e-6)
+    return float(count * (math.log(left) if is_learnt else (left**2 - 1) / 2))
 
 
 def scan(posterior: Posterior, sources: Ints, priors: Floats) -> list[Suspect]:
@@ -71,15 +80,22 @@ def scan(posterior: Posterior, sources: Ints, priors: Floats) -> list[Suspect]:
         _scan(halves, posterior.rho[own], errors.spread[own], shapes[batch], edges, rows, priors, found[batch])
     suspects = []
     for at, shape in np.argwhere(found[..., 3] > -np.inf).tolist():
-        first, last, size, *odds = found[at, shape, :5].tolist()
-        suspect = Suspect(int(sources[at]), Shape(shape), *windows.cuts[[int(first), int(last)]].tolist(), size, *odds)
+        first, last, size, odds, lasting = found[at, shape, :5].tolist()
+        suspect = Suspect(
+            int(sources[at]),
+            Shape(shape),
+            int(windows.cuts[int(first)]),
+            int(windows.cuts[int(last)]),
+            size,
+            odds,
+            lasting,
+        )
         is_whole = not first and last == len(times) - 1
-        if kinds[at] == Kind.TERM and is_whole and errors.is_alone[errors.owner[sources[at]]]:
-            continue
+        if kinds[at] == Kind.TERM and is_whole and errors.is_alone[errors.owner[sources[at]]] and abs(size) < 0.5:
+            continue  # that is the meter's span
         share = _PROPORTIONAL if kinds[at] == Kind.TERM and not is_whole else _SHARES.get(kinds[at], 1.0)
         suspect = suspect.weighed(math.log(share))
-        is_factor = kinds[at] in (Kind.SPAN, Kind.TERM) and 0 < size < 2
-        suspects.append(suspect.weighed((last - first) * math.log(max(abs(1 - size), 1e-6))) if is_factor else suspect)
+        suspects.append(suspect.weighed(log_jacobian(windows, suspect, is_learnt=False)))
     return suspects
 
 

@@ -6,7 +6,7 @@ well. Each is then placed to the cell, and named afresh among all that could sta
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +21,9 @@ from lddr.diagnosis.known import known_changes
 from lddr.diagnosis.misfit import Edge, Misfit
 from lddr.diagnosis.own_signals import OwnSignals
 from lddr.diagnosis.posterior import Posterior, Region
-from lddr.diagnosis.scan import log_priors, scan
+from lddr.diagnosis.scan import log_jacobian, log_priors, scan
 from lddr.diagnosis.windows import Windows
+from lddr.model.plant import Known
 
 _WINDOWS = 48  # of equal length, on a plant of about `_USUAL_WORK`; up to as many cuts again follow the data
 _USUAL_WORK, _FEWEST_WINDOWS, _MOST_WINDOWS = 40, 20, 64  # in products of blocks
@@ -31,6 +32,7 @@ _SECOND_LOOK = 4.0  # nats at most, since both looks hold the same gauge's noise
 _WORTH_TRYING = -4.0  # log odds. The variances have taken up part of a change, so its first odds are too low
 _MOST_CHANGES, _MOST_REFUSALS = 24, 2  # in one neighbourhood
 _TRIAL_ROUNDS = 6
+_GROSS = 0.3  # of a reading: a factor that no drift explains
 _RIVALS, _CLOSE = 16, 15.0  # suspects that are weighed in full; and all within so many nats of the best
 _MISPLACED = 0.05  # the chance that slow noise, which the cells' likelihood leaves out, has misplaced an onset
 _LEAST_ODDS = 3.0  # at the usual false alarm rate, however long the record: twenty to one
@@ -63,21 +65,25 @@ class Search:
         self.even = np.unique(np.linspace(0, self.count, round(windows) + 1).round().astype(int))
         self.proposed = np.empty(0, dtype=int)
 
-    def run(self) -> Posterior:
+    def run(self, known: Iterable[Known] = ()) -> Posterior:
         """The posterior, with the changes that were found."""
         self._cut(self.even)
         if not self.misfit.raw.size:
-            return self._learnt(self.whole, 0)
+            return self._learnt(self.whole, 0).centred()
         left = self.misfit.left_by(self._learnt(self.whole, 3))
         self.proposed = self.misfit.cuts(left, 2 * len(self.even) // 3)
         if lags := self.misfit.lags(self.misfit.raw):
             for lag in lags:
                 self.errors.add_lag(*lag)
-        self.changes = list(known_changes(self.errors))
+        self.changes = list(known_changes(self.errors, known))
         self._recut()
         posterior = self._learnt(self.whole, 8)
-        for attempt in range(3):
-            if not self._add_changes(posterior) and (attempt or not self.changes):
+        for _ in range(2 * bool(self.changes)):
+            for change in self.changes:
+                self._name(change)
+            posterior = self._learnt(self.whole, 4)
+        for _ in range(3):
+            if not self._add_changes(posterior):
                 break
             self._place(self._learnt(self.whole, 2))
             self._learnt(self.whole, 3)
@@ -152,20 +158,40 @@ class Search:
             suspects = self._scan(posterior, sources, priors)
             if not suspects or logsumexp([each.log_odds for each in suspects]) < _WORTH_TRYING:
                 return
-            lead = max(suspects, key=lambda suspect: suspect.log_odds)
-            change = self._change(lead)
-            alike = [each for each in suspects if each is lead or self._is_alike(each, lead)]
-            change.suspects = tuple(sorted(alike, key=lambda suspect: -suspect.log_odds))
-            change.log_prior = logsumexp([each.log_odds for each in alike]) - self._log_factor(posterior, change, False)
-            if lead.shape == Shape.ERRATIC:
-                change.log_prior = self._log_prior(lead)
-            to_beat = posterior.log_likelihood - change.log_prior + self._threshold_for(lead)
-            if trial := self._try(posterior.region, [*self.changes, change], to_beat):
-                posterior = trial
+            suspects.sort(key=lambda suspect: -suspect.log_odds)
+            lead, kept, start = suspects[0], self.changes, (posterior.log_score, posterior.variances)
+            best, accepted = 0.0, None
+            for change in [self._proposed(posterior, each, suspects) for each in self._worth_trying(suspects)]:
+                to_beat, self.variances = start[0] - change.log_prior + self._threshold_for(change.lead), start[1]
+                if trial := self._try(posterior.region, [*kept, change], to_beat + best):
+                    best, accepted = trial.log_score - to_beat, trial
+            if accepted:
+                self.variances = accepted.variances
+                posterior = Posterior(accepted.region, self.variances, self.changes)
                 continue
             if (refusals := refusals + 1) == _MOST_REFUSALS:
                 return
             priors[self._overlaps(lead) > 0.5] = -np.inf
+
+    def _worth_trying(self, suspects: list[Suspect]) -> list[Suspect]:
+        """The best, and the gross factors beside it. Under the noise that a mistake has inflated, they fit alike."""
+        lead = suspects[0]
+        rivals = [each for each in suspects[1:] if self._is_gross(each) and each.log_odds > lead.log_odds - _CLOSE]
+        return [lead, *[each for each in rivals if not each.first and self._is_alike(each, lead)][:2]]
+
+    def _is_gross(self, suspect: Suspect) -> bool:
+        return self.errors.kind[suspect.source] in (Kind.SPAN, Kind.TERM) and abs(suspect.size) > _GROSS
+
+    def _proposed(self, posterior: Posterior, lead: Suspect, suspects: list[Suspect]) -> Change:
+        change = self._change(lead)
+        change.suspects = (lead, *(each for each in suspects if each is not lead and self._is_alike(each, lead)))
+        odds = logsumexp([each.log_odds for each in change.suspects if each.log_odds <= lead.log_odds])
+        shrinking = log_jacobian(self.windows, lead, True) - log_jacobian(self.windows, lead, False)
+        is_erratic = lead.shape == Shape.ERRATIC
+        change.log_prior = (
+            self._log_prior(lead) if is_erratic else odds - self._log_factor(posterior, change, False) + shrinking
+        )
+        return change
 
     def _scan(
         self, posterior: Posterior, sources: Ints, priors: Floats, besides: Change | None = None
@@ -178,6 +204,13 @@ class Search:
             s
             for s in found
             if self.errors.kind[s.source] != Kind.LAG or not any(self._is_alike(s, lead) for lead in late)
+        ]
+        # With two terms scaled far, a balance could vanish, and so fit anything.
+        scaled = [lead for lead in at_fault if self._is_gross(lead)]
+        found = [
+            s
+            for s in found
+            if not self._is_gross(s) or not any(self._is_alike(s, lead) and s.source != lead.source for lead in scaled)
         ]
         bonus, place = math.log(max(len(self.suspected), 1)), self.errors.place_of
         for number, suspect in enumerate(found):
@@ -231,11 +264,14 @@ class Search:
                 change.lead = lead._replace(first=onset.likeliest, last=last)
         self._recut()
 
-    def _ends(self, change: Change, suspect: Suspect) -> tuple[Edge, int, int]:
-        """Were the change this suspect's: its onset, its end, and when the rows so far would have shown it."""
+    def _left_with(self, change: Change) -> Floats:
         (checks, effect), left = self._effects[change], self._left.copy()
         left[checks] += effect
-        fit, expected = self.misfit.evidence(left, suspect)
+        return left
+
+    def _ends(self, change: Change, suspect: Suspect) -> tuple[Edge, int, int]:
+        """Were the change this suspect's: its onset, its end, and when the rows so far would have shown it."""
+        fit, expected = self.misfit.evidence(self._left_with(change), suspect)
         reach, last = 2 * (self.even[1] - self.even[0]), suspect.last
         if self.errors.kind[suspect.source] == Kind.STOPPED:  # it begins with a stop, however long ago the last one was
             onset = _edge(fit + np.linspace(0, 2, len(fit)), suspect.first, self.count, 1, last - 1)
@@ -262,7 +298,12 @@ class Search:
             return
         least = max(suspect.log_odds for suspect in found) - _CLOSE
         found = [self._with_own_signal(change, suspect) for suspect in found if suspect.log_odds > least]
-        change.suspects = tuple(sorted(found, key=lambda suspect: -suspect.log_odds))
+        places = [self.errors.place_of(suspect.source) for suspect in found]
+        odds = {
+            place: logsumexp([s.log_odds for s, own in zip(found, places, strict=True) if own == place])
+            for place in places
+        }
+        change.suspects = tuple(sorted(found, key=lambda s: (-odds[self.errors.place_of(s.source)], -s.log_odds)))
         change.varying, change.lead = self._varying_like(change, change.suspects[0]), change.suspects[0]
         change.spread, change.shown = self._change(change.lead).spread, self._ends(change, change.lead)[2]
 
@@ -272,9 +313,13 @@ class Search:
         if self.errors.kind[lead.source] != Kind.GAIN:
             first, last = change.given
             is_given = ((cuts == first) | (first is None))[:, None] & ((cuts == last) | (last is None))
-            sources = np.array([source for source in self.suspected if place(source) == place(lead.source)], dtype=int)
+            sources = self.suspected[[place(source) == place(lead.source) for source in self.suspected.tolist()]]
             found = scan(without, sources, np.where(is_given, self.priors, -np.inf))
-            change.lead = max(found, key=lambda suspect: suspect.log_odds, default=lead)
+            change.lead = max(
+                (each for each in found if each.shape != Shape.ERRATIC),
+                key=lambda suspect: suspect.log_odds,
+                default=lead,
+            )
             change.suspects, change.spread = (change.lead,), self._change(change.lead).spread
 
     def _varying_like(self, change: Change, suspect: Suspect) -> Floats:
@@ -304,10 +349,13 @@ class Search:
 
     def _with_own_signal(self, change: Change, suspect: Suspect) -> Suspect:
         if suspect.shape != Shape.STEP or not (suspect.first or self.errors.kind[suspect.source] == Kind.STOPPED):
-            return suspect
+            if max(change.varying) < VARYING.first:
+                return suspect
+            return suspect.weighed(self.own_signals.log_ratio_of_moves(suspect, self._left_with(change)))
         onset, last, _ = self._ends(change, suspect)
         chances = onset.chances * self.own_signals.ratios(suspect, onset)
-        first = Edge(onset.cells, chances).likeliest
+        # A meter's own step dates its fault. What a leak may have moved does not.
+        first = (Edge(onset.cells, chances) if self.errors.place_of(suspect.source)[0] == "bias" else onset).likeliest
         return suspect._replace(first=first, last=max(last, first + 1)).weighed(math.log(chances.sum()))
 
     def _threshold_for(self, suspect: Suspect) -> float:
@@ -327,7 +375,7 @@ class Search:
         for change in sorted(self.changes, key=lambda change: change.lead.log_odds):
             others, lead = [each for each in self.changes if each is not change], change.lead
             alike = [each for each in others if self._is_alike(lead, each.lead)]
-            if change.is_known or change not in self.changes or not alike:
+            if change.is_known or change not in self.changes or not (alike or lead.shape == Shape.ERRATIC):
                 continue
             for each in [each for each in alike if place(each.lead.source) == place(lead.source) and not each.is_known][
                 :1
@@ -335,13 +383,17 @@ class Search:
                 longer = each.lead._replace(first=min(lead.first, each.lead.first), last=max(lead.last, each.lead.last))
                 others[others.index(each)] = replace(each, lead=longer, suspects=(longer, *each.suspects[1:]))
             region = self._region_about(self._tests(lead.source))
-            self._try(region, others, self._learnt(region, 0).log_likelihood + change.log_prior - self.threshold)
+            to_beat, variances = self._learnt(region, 0).log_score + change.log_prior - self.threshold, self.variances
+            if lead.shape == Shape.ERRATIC:  # noise that it has put out of work learns its way back only slowly
+                self.variances = np.maximum(variances, self.errors.limits[0])
+            if not self._try(region, others, to_beat):
+                self.variances = variances
 
     def _try(self, region: Region, changes: list[Change], to_beat: float) -> Posterior | None:
-        """Adopt these changes, if their log likelihood is above `to_beat` once the variances have been learnt."""
+        """Adopt these changes, if their log score is above `to_beat` once the variances have been learnt."""
         varying = [change.varying for change in changes]
         trial = Posterior(region, self.variances, changes).learnt(_TRIAL_ROUNDS)
-        if trial.log_likelihood > to_beat:
+        if trial.log_score > to_beat:
             self.changes, self.variances = changes, trial.variances
             return trial
         for change, before in zip(changes, varying, strict=True):
@@ -358,7 +410,7 @@ class Search:
             if len(there) < _ERRATIC:
                 continue
             region, record = self._region_about(np.array([test])), self.windows.record
-            before = self._learnt(region, 0).log_likelihood + sum(change.log_prior for change in there)
+            before = self._learnt(region, 0).log_score + sum(change.log_prior for change in there)
             size = math.sqrt(
                 np.nansum(self.windows.residuals.values[:, test] ** 2 / record.lengths) / np.ptp(record.times)
             )

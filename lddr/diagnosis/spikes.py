@@ -29,6 +29,7 @@ def judge_spikes(
     values: Floats,
     away: Floats,
     is_far: Bools,
+    is_blank: Bools,
 ) -> tuple[Bools, Floats]:
     """By variable and row: the readings that a check refutes, and the standard deviation of a spike in the others.
 
@@ -49,16 +50,21 @@ def judge_spikes(
     standing = np.array([median_filter(check, 4 * SPIKE_ROWS + 1, mode="mirror") for check in without])
     checks = _Checks(given - standing, without - standing, np.array([roughness(each) for each in without]), slopes)
     is_refuted = _refuted(checks, lengths, away * is_far, model.column("end_share"))
-    return is_refuted, np.maximum(doubt, _hidden(checks, lengths, away) * ~is_refuted)
+    return is_refuted, np.maximum(doubt, _hidden(checks, lengths, away, is_blank) * ~is_refuted)
 
 
-def _hidden(checks: _Checks, lengths: Floats, away: Floats) -> Floats:
+def _hidden(checks: _Checks, lengths: Floats, away: Floats, is_blank: Bools) -> Floats:
     """A signal that moves fast can hide a spike from its neighbours, but not from its checks.
 
     Where a check misses by far whether or not the far excursions are taken out, any of its readings may be the spike.
     None is wrong by more than that miss, or by much more than its own excursion.
     """
     misses, count = np.minimum(checks.given**2, checks.without**2), len(away)
+    if is_blank.any():  # a line across a long gap misses for a reason of its own
+        from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+        in_gap = maximum_filter1d(minimum_filter1d(is_blank, SPIKE_ROWS + 1), SPIKE_ROWS + 3)[:, 1:]
+        misses *= (checks.slopes[:count] + checks.slopes[count:]).T @ in_gap == 0
     misses = csr_array(misses * (misses > (SPIKE * checks.noise[:, None]) ** 2))
     reach = checks.slopes.copy()
     reach.eliminate_zeros()

@@ -47,8 +47,8 @@ def mistakes_of_meaning(model: Model) -> Iterator[str]:
         slack = model.linear.sigma + [balance.when is not None for balance in model.balances]
         for group in contradictions(replace(model.linear, sigma=slack)):
             if len(group) > 1:
-                names = listing(model.balances[index].name for index in group)
-                yield f"balances: no values satisfy {names} together. Correct one, or give it a sigma."
+                listed = listing(model.balances[index].name for index in group)
+                yield f"balances: no values satisfy {listed} together. Correct one, or give it a sigma."
     if model.correlations and not _is_positive_definite(model.correlations):
         yield "correlations: no errors can have all of these correlations at once. Make them weaker."
 
