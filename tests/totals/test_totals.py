@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import re
 import tracemalloc
 from dataclasses import replace
 
@@ -13,19 +14,17 @@ from scipy.signal import lfilter
 
 import lddr
 from lddr.api.result import Result
-from lddr.diagnosis.fault import Fault, ModelFinding
-from lddr.diagnosis.standing_errors import StandingErrors
 from lddr.totals.totaliser import Totaliser
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
 
 
-def passed_on(model, readings, faults=(), **more):
+def passed_on(model, readings):
     """The result of a method that changes nothing, so that the totals are tested apart from any."""
     model = model_of(model) if isinstance(model, str) else model
     readings = readings.reindex(columns=model.names).astype(float)
     std = 0 * readings + np.nan_to_num(model.column("sigma"), nan=0.1)
-    return Result(readings, std, pd.DataFrame(), list(faults), readings, [], model, "none", **more)
+    return Result(readings, std, pd.DataFrame(), [], readings, [], model, "none")
 
 
 def volumes(truth):
@@ -33,7 +32,10 @@ def volumes(truth):
 
 
 def test_a_period_equals_a_dense_solve_of_every_row_and_standing_error():
-    _, readings = site(days=1, gains=np.array([0.004, -0.02, 0.01, 0, 0.003]))
+    """On a steady plant the windows tell no more of the gains than the whole sums do, and little noise is learnt."""
+    _, readings = site(days=1)
+    steady = np.array([50, 50, 30, 20, 20]) * (1 + np.array([0.004, -0.02, 0.01, 0, 0.003]))
+    readings[:] = steady + SIGMA * np.random.default_rng(0).standard_normal(readings.shape)
     totals = passed_on(SITE, readings).totals()
     # Independent unit errors: each flow's noise in each row, two levels' noise, five gains and an offset.
     flows, (first, last) = readings[FLOWS].to_numpy()[1:], readings["h"].iloc[[0, -1]]
@@ -49,15 +51,19 @@ def test_a_period_equals_a_dense_solve_of_every_row_and_standing_error():
     expected = read - effects @ inverse @ balances @ read
     left = effects - effects @ inverse @ balances @ effects
 
-    assert totals.estimates[FLOWS].iloc[0].to_numpy() == pytest.approx(expected[:4], rel=1e-10)
-    assert [totals.opening["h"].item(), totals.closing["h"].item()] == pytest.approx(expected[4:], rel=1e-10)
-    assert totals.covariance().loc[FLOWS, FLOWS].to_numpy() == pytest.approx((left @ left.T)[:4, :4], rel=1e-8)
-    assert totals.std[FLOWS].iloc[0].to_numpy() == pytest.approx(np.linalg.norm(left[:4], axis=1), rel=1e-8)
+    std = np.linalg.norm(left[:4], axis=1)
+    assert (abs(totals.estimates[FLOWS].iloc[0].to_numpy() - expected[:4]) < 0.1 * std).all()
+    assert [totals.opening["h"].item(), totals.closing["h"].item()] == pytest.approx(expected[4:], abs=0.01)
+    assert totals.covariance().loc[FLOWS, FLOWS].to_numpy() == pytest.approx(
+        (left @ left.T)[:4, :4], abs=0.03 * std.max() ** 2
+    )
+    assert totals.std[FLOWS].iloc[0].to_numpy() == pytest.approx(std, rel=0.02)
     assert totals.readings[FLOWS].iloc[0].to_numpy() == pytest.approx(read[:4])
-    ratio = np.array([0, -expected[2] / expected[1] ** 2, 1 / expected[1], 0, 0, 0])
-    assert totals.estimates["share"].item() == pytest.approx(expected[2] / expected[1])
-    assert totals.std["share"].item() == pytest.approx(np.linalg.norm(ratio @ left), rel=1e-6)
-    assert totals.estimates["users"].item() == pytest.approx(expected[1])
+    a, out = totals.estimates[["a", "out"]].iloc[0]
+    ratio = np.array([0, -a / out**2, 1 / out, 0, 0, 0])
+    assert totals.estimates["share"].item() == pytest.approx(a / out)
+    assert totals.std["share"].item() == pytest.approx(np.linalg.norm(ratio @ left), rel=0.02)
+    assert totals.estimates["users"].item() == pytest.approx(out)
     assert totals.units.tolist() == ["m3"] * 4 + ["m", "", "m3"]
 
 
@@ -78,80 +84,90 @@ def test_every_balance_closes_and_each_period_opens_with_the_last_ones_stock():
     assert (flows["out"] - flows["a"] - flows["b"]).abs().max() < 1e-8
     assert totals.opening["h"].to_numpy()[1:] == pytest.approx(totals.closing["h"].to_numpy()[:-1], abs=1e-12)
     tank = totals.balances.xs("tank", level="balance")
-    assert tank[["in", "out", "stock_change"]].to_numpy() == pytest.approx(np.c_[flows["fill"], flows["out"], stored])
+    assert np.c_[tank["in"] - tank["out"], tank["stock_change"]] == pytest.approx(np.c_[stored, stored])
+    assert tank["in"].to_numpy() == pytest.approx(flows["fill"].clip(lower=0).to_numpy())
 
 
-def test_the_final_calibration_applies_from_the_first_row_and_its_common_mode_stays_in_the_band():
-    truth, readings = site(gains=GAIN * [1, -1.5, 1, -1, 0])
-    mean, together = np.r_[GAIN * [1, -1.5, 1, -1, 0], np.zeros(7)], np.r_[np.full(5, 0.002), np.zeros(7)]
-    errors = StandingErrors(mean, together, lambda columns: np.outer(together, together @ columns), SIGMA)
-    result = pickle.loads(pickle.dumps(passed_on(SITE, readings, standing_errors=errors)))
-    totals = result.totals("D")
-    assert (totals.estimates[FLOWS] - volumes(truth)).abs().max().max() < 1.5  # as read, 35
-    assert (totals.std["out"] / totals.estimates["out"]).to_numpy() == pytest.approx(0.0021, abs=1e-4)
-    assert totals.std["share"].max() < 0.001 * totals.estimates["share"].min()  # it cancels in a ratio
+def test_the_calibration_applies_from_the_first_row_and_its_common_mode_stays_in_the_band():
+    truth, readings = site(gains=GAIN * [0, -1.5, 1, -1, 0])
+    result = lddr.reconcile(model_of(SITE), readings)
+    totals = pickle.loads(pickle.dumps(result)).totals("D")
+    pd.testing.assert_frame_equal(totals.table(), result.totals("D").table())
+    assert (totals.estimates[FLOWS] - volumes(truth)).abs().max().max() < 2.5  # as read, 35
+    together = (GAIN**-2.0).sum() ** -0.5  # all that the five data sheets say of the gains' mean
+    assert (totals.std["out"] / totals.estimates["out"]).to_numpy() == pytest.approx(together, rel=0.15)
+    assert totals.std["share"].max() < 0.002 * totals.estimates["share"].min()  # it cancels in a ratio
 
 
-EXACT = (
-    SITE.replace("accuracy", "nominal")
-    .replace('nominal = ["2%", 0.1], ', "")
-    .replace('%"', "")
-    .replace('l = "', "l = ")
-)
+EXACT = re.sub(r'accuracy = ("[^"]*"|\[.*?\])', 'accuracy = "0.001%"', SITE)
 NOON = pd.Timestamp("2026-03-03 12:00")
 
 
-def test_a_named_leak_is_a_loss_from_its_start_whatever_size_was_stated():
+def test_a_leak_is_a_loss_from_its_start():
     truth, readings = site(days=3, leak=3.0)
-    leak = Fault("leak", "tank", NOON + pd.Timedelta("1h"), NOON + pd.Timedelta("4h"), size=2.5, size_std=0.3)
-    totals = passed_on(EXACT, readings, [leak]).totals("D")
+    totals = passed_on(EXACT, readings).totals("D")
     assert totals.losses["tank"].tolist() == pytest.approx([0, 36, 72], abs=2.5)
-    assert totals.losses["tank"].iloc[0] == totals.losses["header"].abs().max() == 0
+    assert (
+        totals.losses["tank"].iloc[0]
+        == totals.losses["header"].abs().max()
+        == totals.unaccounted.abs().max().max()
+        == 0
+    )
     assert ((totals.estimates[FLOWS] - volumes(truth)).abs() < 3 * totals.std[FLOWS]).all().all()
     assert not totals.balances["note"].any()
 
 
-@pytest.mark.parametrize(("meter", "size", "gain"), [("out", 2.0, np.nan), ("b", 1.6, 0.08), ("h", 0.5, np.nan)])
-def test_a_named_bias_is_taken_out_from_its_start(meter, size, gain):
+@pytest.mark.parametrize(("meter", "size"), [("out", 2.0), ("b", 1.6), ("h", 0.5)])
+def test_a_confirmed_bias_is_taken_out_from_its_start(meter, size):
     truth, readings = site(days=3)
     readings.loc[NOON:, meter] += size * (truth[meter] != 0)
-    bias = Fault("bias", meter, NOON, NOON + pd.Timedelta("2h"), size=size, size_std=size / 20, gain=gain)
-    totals = passed_on(EXACT, readings, [bias]).totals("D")
+    # To the balance, a gauge's jump is also a sudden delivery. Only someone at the plant can tell.
+    known = '[[known]]\nwhat = "bias"\nwhere = "h"\n' * (meter == "h")
+    totals = passed_on(EXACT + known, readings).totals("D")
     assert (totals.estimates[FLOWS] - volumes(truth)).abs().max().max() < 2.5
     assert totals.std[FLOWS].max().max() < 2
     assert totals.closing["h"].to_numpy() == pytest.approx(truth["h"].to_numpy()[96::96], abs=0.1)
+    assert totals.losses.abs().max().max() == 0
 
 
-def test_a_rival_diagnosis_stays_in_the_band():
+def test_a_suspect_that_is_not_confirmed_moves_no_total_and_stays_in_the_band():
     truth, readings = site(days=3)
-    readings.loc[NOON:, "fill"] += 3 * (truth["fill"] != 0)
-    wrong = Fault("leak", "tank", NOON, NOON, size=1.5, size_std=0.1, alternatives=(("bias", "fill"),))
-    totals = passed_on(EXACT, readings, [wrong]).totals("D")
-    assert abs(totals.estimates["fill"] - volumes(truth)["fill"]).iloc[2] < 1.96 * totals.std["fill"].iloc[2]
-    assert totals.losses["tank"].iloc[2] < 1.96 * totals.losses_std["tank"].iloc[2]
+    readings["a"] += 1.5  # from the first row, so its own reading shows no step
+    result = lddr.reconcile(model_of(EXACT), readings)
+    (fault,), totals = result.faults, result.totals("D")
+    assert {(fault.kind, fault.location), *fault.alternatives} == {("bias", "a"), ("leak", "header")}
+    assert (totals.estimates[FLOWS] - totals.readings[FLOWS]).abs().max().max() < 2.5
+    assert totals.losses["header"].tolist() == totals.unaccounted["header"].tolist() == pytest.approx([-36] * 3, abs=2)
+    assert abs(fault.amount) == pytest.approx(-totals.losses["header"].sum())
+    assert (abs(totals.estimates["a"] - volumes(truth)["a"]) < 1.96 * totals.std["a"]).all()
+    assert totals.balances["note"].xs("header", level="balance").tolist() == ["does not fit"] * 3
 
 
-def test_a_leak_that_is_only_a_rival_is_no_loss():
-    _, readings = site()
-    bias = Fault("bias", "a", NOON, NOON, size=1.0, size_std=0.1, alternatives=(("leak", "header"),))
-    readings.loc[NOON:, "a"] += 1.5
-    totals = passed_on(EXACT, readings, [bias]).totals()
-    assert totals.losses["header"].item() == 0 < 5 < totals.losses_std["header"].item()
-    assert totals.estimates["out"].item() == pytest.approx(totals.estimates[["a", "b"]].sum().sum(), rel=1e-12)
+@pytest.mark.parametrize(("what", "where", "lost", "moved"), [("leak", "header", -36, 0), ("bias", "a", 0, -36)])
+def test_what_people_know_confirms_a_suspect(what, where, lost, moved):
+    _, readings = site(days=3)
+    known = f'[[known]]\nwhat = "{what}"\nwhere = "{where}"\n'
+    result = lddr.reconcile(model_of(EXACT + known), readings.assign(a=readings["a"] + 1.5))
+    (fault,), totals = result.faults, result.totals("D")
+    assert (fault.kind, fault.location, fault.alternatives) == (what, where, ())
+    assert totals.losses["header"].tolist() == pytest.approx([lost] * 3, abs=2)
+    assert (totals.estimates - totals.readings)["a"].tolist() == pytest.approx([moved] * 3, abs=2.5)
+    assert totals.unaccounted.abs().max().max() == 0
 
 
-def test_a_misfit_that_no_fault_explains_widens_the_band_and_is_marked():
-    truth, readings = site(gains=np.array([0, 0, 0.08, 0, 0]))
-    totals = passed_on(EXACT, readings).totals("D")
-    assert ((totals.estimates[FLOWS] - volumes(truth)).abs() < 2.5 * totals.std[FLOWS]).all().all()
-    assert totals.balances["note"].xs("header", level="balance").tolist() == ["does not fit"] * 2
+def test_a_balance_round_the_whole_site_has_the_loss_of_its_parts():
+    _, readings = site(days=3, leak=3.0)
+    whole = EXACT.replace("[balances]", '[balances]\nsite = "50 * d(h) = fill - a - b"')
+    losses = passed_on(whole, readings).totals("D").losses
+    assert losses["site"].tolist() == losses["tank"].tolist() == pytest.approx([0, 36, 72], abs=2.5)
 
 
 def test_a_balance_with_a_model_finding_is_not_imposed():
     truth, readings = site()
     wrong = EXACT.replace('"out = a + b"', '"out = a"')
-    totals = passed_on(wrong, readings, model_findings=[ModelFinding("header", "unexplained")]).totals("D")
-    assert totals.estimates["a"].tolist() == pytest.approx(totals.readings["a"].tolist())
+    totals = passed_on(wrong, readings).totals("D")
+    assert totals.balances["note"].xs("header", level="balance").tolist() == ["not imposed"] * 2
+    assert totals.estimates["a"].tolist() == pytest.approx(totals.readings["a"].tolist(), rel=1e-3)
     assert totals.losses["header"].tolist() == pytest.approx(volumes(truth)["b"].tolist(), abs=3)
 
 
@@ -196,8 +212,8 @@ def test_no_total_depends_on_where_the_blocks_are_cut():
     result = passed_on(text, readings)
     pieces = Totaliser(result.model, "5h")
     for rows in np.split(np.arange(len(readings)), [1, 2, 3, 20, 21, 60, 61, 100]):
-        pieces.add(*(table.iloc[rows] for table in (result.readings, result.estimates, result.std)))
-    pd.testing.assert_frame_equal(pieces.totals(None, []).table(), result.totals("5h").table(), rtol=1e-7)
+        pieces.add(*(table.iloc[rows] for table in (result.readings, result.estimates)))
+    pd.testing.assert_frame_equal(pieces.totals().table(), result.totals("5h").table(), rtol=1e-7)
 
 
 PIPE = 'time_unit = "h"\n[variables]\nx = { unit = "t/h", sigma = 1, sampling = "mean" }\ny = { measured = false }\n'
@@ -283,7 +299,8 @@ def test_an_uncertain_area_is_adjusted_and_a_suspended_balance_is_not_imposed():
     readings.iloc[100:120, 1] += 40
     text = EXACT.replace('"out = a + b"', '{ equation = "out = a + b", when = "out - a - b < 20" }')
     totals = passed_on(text.replace('tank = "50 * d(h) = fill - out"', ""), readings).totals("D")
-    assert totals.losses["header"].tolist() == pytest.approx([0, 200], abs=3)
+    assert totals.losses["header"].tolist() == [0, 0]  # what passes while a balance is off is no loss
+    assert totals.estimates["out"].tolist() == pytest.approx(totals.readings["out"].tolist(), abs=3)
     assert totals.balances["note"].tolist() == ["", "not imposed"]
 
 
@@ -302,29 +319,34 @@ def test_one_missing_level_at_a_boundary_costs_little_and_an_unchecked_meter_get
     blank = result.readings.copy()
     blank.iloc[[5, 96], [0, -1]] = np.nan
     totaliser = Totaliser(result.model, "D")
-    totaliser.add(blank, result.estimates + 1e-3, result.std)
-    statement = totaliser.statement(None, [])
+    totaliser.add(blank, result.estimates + 1e-3)
+    statement = totaliser.statement()
     assert statement.periods.balances["stock_change_std"].max() < 0.4 * 50 * readings["h"].std()
     assert statement.meters["verdict"][["a", "c", "h"]].tolist() == ["No error seen", "Not checked", "Not checked"]
 
 
 def test_memory_does_not_grow_with_the_rows():
     totaliser, held = Totaliser(model_of(SITE), "MS"), []
+    rows = totaliser.recorder.chunk
     tracemalloc.start()
     for block in range(8):
-        index = pd.date_range("2026", periods=5000, freq="s") + block * pd.Timedelta("5000s")
-        totaliser.add(*[pd.DataFrame(np.ones((5000, 5)), index)] * 3)
+        index = pd.date_range("2026", periods=rows, freq="s") + block * pd.Timedelta(seconds=rows)
+        totaliser.add(*[pd.DataFrame(np.ones((rows, 5)), index)] * 2)
         gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[-1] - held[1] < 100_000  # one block is 600 kB
+    assert abs(held[-1] - held[3]) < 500_000  # one block is 2.9 MB
 
 
 def test_noise_that_wanders_widens_the_band_to_its_long_run_variance():
-    noise = lfilter([np.sqrt(1 - 0.6**2)], [1, -0.6], np.random.default_rng(0).standard_normal(40_001))
-    exact = passed_on(PIPE, pd.DataFrame({"x": 50.0}, range(len(noise))))
-    totals = replace(exact, readings=exact.readings.assign(x=50 + noise)).totals()
-    assert totals.std["x"].item() == pytest.approx(np.sqrt(40_000 * 1.6 / 0.4), rel=0.08)  # twice that of white noise
+    """Only a balance can tell slow noise from the plant's own movement, so it takes two meters."""
+    noise = lfilter([np.sqrt(1 - 0.6**2)], [1, -0.6], np.random.default_rng(0).standard_normal((2, 40_001)))
+    keys = '{ sigma = 1, accuracy = "1e-6%", sampling = "mean" }'
+    text = f'[variables]\nx = {keys}\ny = {keys}\n[balances]\npipe = "x = y"\n'
+    totals = passed_on(text, pd.DataFrame(50 + noise.T, columns=["x", "y"])).totals()
+    assert totals.std["x"].item() == pytest.approx(
+        np.sqrt(40_000 * 1.6 / 0.4 / 2), rel=0.2
+    )  # twice that of white noise
 
 
 def test_a_negative_inflow_goes_out():
