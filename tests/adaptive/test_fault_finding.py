@@ -6,6 +6,7 @@ from faulty_plants import named
 from small_plants import noisy, plant, table
 
 import lddr
+from lddr.api.pipeline import Pipeline
 
 SCENARIOS = ["steady", "waves", "steps"]
 
@@ -56,10 +57,11 @@ def test_a_leak_and_its_drain_meter(fault, twin):
     """
     truth = tuple(fault.split(":")[:2])
     moving, at_rest = (
-        [named(run(s, f"{fault}:200", seed=seed)[1].faults[0]) for seed in range(5)] for s in ("waves", "steady")
+        [run(s, f"{fault}:200", seed=seed)[1].faults[0] for seed in range(5)] for s in ("waves", "steady")
     )
-    assert [names[0] for names in moving] == [truth] * 5
-    assert moving.count([truth]) >= 4
+    assert [named(found)[0] for found in moving] == [truth] * 5
+    assert sum(found.chances[0] > 0.9 for found in moving) >= 4
+    at_rest = list(map(named, at_rest))
     assert all(truth in names and set(names) <= {truth, twin} for names in at_rest)
     assert truth[0] == "bias" or all(twin in names for names in at_rest)
 
@@ -150,7 +152,7 @@ def test_any_cut_into_blocks_and_a_restart_give_one_answer(tmp_path):
             live.save(tmp_path / "state")
             live = lddr.Reconciler.load(tmp_path / "state")
     np.testing.assert_array_equal(rows, whole.estimates)
-    assert repr(live.faults) == repr(whole.faults)
+    assert repr(live.faults) == repr(Pipeline(simulation.model).process_table(simulation.readings).faults)
     assert {("bias", "f1"), ("bias", "q2"), ("stuck", "h3")} <= {name for f in whole.faults for name in named(f)}
 
 

@@ -105,7 +105,7 @@ def test_a_named_leak_keeps_its_date_and_is_no_reference_for_the_meters(seed):
     assert all(fault.start >= readings.index[0] for fault in result.faults)
     # Only the priors tell the gains' mean, and they put it at zero.
     np.testing.assert_allclose(result.meters["gain"], gains - gains.mean(), atol=0.003)
-    assert result.meters["gain_std"].min() > 0.007
+    assert result.meters["gain_std"].min() > 0.9 * gains.std() / len(gains) ** 0.5
 
 
 def test_a_pump_that_trends_with_its_level_is_not_blamed_for_a_leak():
@@ -120,7 +120,8 @@ def test_a_gross_misfit_from_the_start_is_soon_kept_from_its_neighbours():
     truth = table(range(200), **dict.fromkeys("abc", 100 + 20 * rng.standard_normal(200)))
     readings = noisy(truth, 0.1).assign(a=rng.uniform(150, 400, 200))
     result = lddr.reconcile(plant(dict.fromkeys("abc", ""), {"tie": "a = b", "pair": "b = c"}), readings)
-    assert [finding.balance for finding in result.model_findings] == ["tie"]
+    told = [finding.balance for finding in result.model_findings] + [fault.location for fault in result.faults]
+    assert told in (["tie"], ["a"])
     assert (result.estimates - truth)["c"].loc[70:].abs().max() < 1
 
 

@@ -95,13 +95,12 @@ def test_a_standing_fault_is_corrected_by_the_calibration_alone():
     assert result.totals().estimates.equals(replace(result, faults=[]).totals().estimates)
 
 
-def test_a_leak_that_changes_is_booked_as_it_was_while_a_rival_remains():
+def test_a_leak_that_changes_is_booked_as_it_was():
     model, _, data, _ = case("changing leak", 1501)
     result = lddr.reconcile(model, data, out_of_service=["sent"])
-    assert named(result.faults[0]) == [("leak", "tank"), ("bias", "feed")]
+    assert named(result.faults[0]) == [("leak", "tank")]  # the feed's own reading shows no step
     totals = result.totals(300)
     assert totals.losses["tank"].tolist() == pytest.approx([0, 0, 300, 120, 120], abs=10)
-    assert 1.96 * totals.std["feed"].iloc[2] > 150  # the rival may be right
 
 
 def test_a_meter_that_is_used_as_it_is_and_delayed_is_corrected_once():
@@ -109,7 +108,7 @@ def test_a_meter_that_is_used_as_it_is_and_delayed_is_corrected_once():
     data[["a", "b", "spare"]] = data[["a", "b", "spare"]].shift(5)
     data["out"] += 0.5 * (data.index >= ONSET)
     result = lddr.reconcile(model, data)
-    assert [fault.location for fault in result.faults] == ["out", "out"]
+    assert [fault.location for fault in result.faults] == ["out"]
     totals = result.totals()
     assert totals.estimates["out"].item() == pytest.approx(
         truth["out"].iloc[1:].sum(), abs=min(3 * totals.std["out"].item(), 15)

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from faulty_plants import named
 from small_plants import noisy, plant, split, table
 
 import lddr
 from lddr.api.pipeline import Pipeline
 from lddr.systems.zoo import zoo_plant
+from lddr.totals.totaliser import Totaliser
 
 pytestmark = pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
 
@@ -39,9 +39,11 @@ def test_no_answer_depends_on_where_the_blocks_are_cut(seed):
     parts = [pipeline.process_table(case.readings.iloc[a:b]) for a, b in itertools.pairwise(cuts)]
     np.testing.assert_array_equal(pd.concat([part.estimates for part in parts]), whole.estimates)
     np.testing.assert_array_equal(pd.concat([part.std for part in parts]), whole.std)
-    assert [(f.id, named(f), f.start, f.end) for f in parts[-1].faults] == [
-        (f.id, named(f), f.start, f.end) for f in whole.faults
-    ]
+    assert repr(parts[-1].faults) == repr(Pipeline(case.model).process_table(case.readings).faults)
+    totaliser = Totaliser(case.model)
+    for part in parts:
+        totaliser.add(part.readings, part.estimates)
+    assert repr(pipeline.concluded(parts[-1], totaliser).faults) == repr(whole.faults)
 
 
 def test_a_signal_that_outruns_its_noise_gets_least_squares():
