@@ -1,4 +1,4 @@
-"""The sizes that `lddr check` foretells, against how soon `lddr reconcile` finds them.
+"""The sizes that `lddr check` foretells, against how often `lddr reconcile` names them in a file.
 
 python benchmarks/check.py
 """
@@ -8,9 +8,9 @@ import numpy as np
 
 import lddr
 from lddr.tools.check.meters import with_measured
+from lddr.tools.check.sensitivity import HEALTHY_ROWS
 
 SEEDS = 10
-ONSET = 300  # rows
 SPANS = (30, 300)  # rows
 # What the case is called, the plant, its scenario, the interval in seconds, meters taken out, and the fault.
 CASES = [
@@ -25,18 +25,20 @@ CASES = [
 ]
 
 
-def delays(system, scenario, model, interval, fault, size, rows):
-    """From the onset until a fault is reported, over the rows allowed."""
+def share_named(system, scenario, model, interval, fault, size, rows):
+    """Of files that end once the fault has lasted `rows`."""
     step = round(interval / lddr.simulate(system, scenario, rows=2).readings.index[1])
+    onset, named = max(HEALTHY_ROWS, rows), []
     for seed in common.seeds(SEEDS):
-        faults, length = [(*fault, size, ONSET * interval)], step * (ONSET + 2 * rows)
+        faults, length = [(*fault, size, onset * interval)], step * (onset + rows)
         readings = lddr.simulate(system, scenario, rows=length, seed=seed, faults=faults).readings.iloc[::step]
-        times = [found.detected / interval - ONSET + 1 for found in lddr.reconcile(model, readings).faults]
-        yield min((row for row in times if row > 0), default=np.inf) / rows
+        found = lddr.reconcile(model, readings).faults
+        named.append(any(fault in [(each.kind, each.location), *each.alternatives] for each in found))
+    return np.mean(named)
 
 
 def predictions():
-    print("| Plant | Fault |", *(f"Size for {rows} rows | In time | Median rows |" for rows in SPANS))
+    print("| Plant | Fault |", *(f"Size for {rows} rows | Named | At half the size |" for rows in SPANS))
     print("|---|---|" + "---:|" * 3 * len(SPANS))
     for label, system, scenario, interval, removed, fault in CASES:
         model = lddr.simulate(system, scenario, rows=2).model
@@ -44,8 +46,8 @@ def predictions():
         sizes = lddr.check(model, interval=interval, within=np.multiply(SPANS, interval)).smallest.loc[fault]
         cells = []
         for rows, size in zip(SPANS, sizes, strict=True):
-            found = np.array(list(delays(system, scenario, model, interval, fault, size, rows)))
-            cells += [f"{size:.2g}", f"{np.mean(found <= 1):.0%}", f"{np.median(found) * rows:.0f}"]
+            shares = (share_named(system, scenario, model, interval, fault, each, rows) for each in (size, size / 2))
+            cells += [f"{size:.2g}", *(f"{share:.0%}" for share in shares)]
         print("|", " | ".join([label, " ".join(fault), *cells]), "|", flush=True)
 
 

@@ -46,7 +46,7 @@ class Channels:
         self.is_read: Bools = cells.sums.read_time.sum(axis=0) > 0
         self.is_state = np.isin(model.names, model.states)
 
-        repeated = _repeated_balances(model)
+        repeated = repeated_balances(model)
         self.balances = np.array([b for b in range(len(model.balances)) if b not in repeated], dtype=int)
         pairs = [(b, b, 1.0) for b in self.balances] + [
             (b, k, w) for b, row in repeated.items() for k, w in row.items()
@@ -141,7 +141,7 @@ class Channels:
         self.reach = np.maximum(self.reach, np.where(sizes > 0, sizes, 1.0))  # a rate that would upset its balances
 
 
-def _repeated_balances(model: Model) -> dict[int, dict[int, float]]:
+def repeated_balances(model: Model) -> dict[int, dict[int, float]]:
     """The balances that follow from others, each with its weights on those. The widest go, such as a whole site's."""
     if not model.is_linear:
         return {}

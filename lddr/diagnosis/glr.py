@@ -190,23 +190,6 @@ class Windows:
         return slow * scale[:, :, None, None] * scale
 
 
-class SteadyWindows(Windows):
-    """Those of a plant at rest, with a fault's onset at row 0. `values` and white `variance` are by channel."""
-
-    def __init__(
-        self, watch: Watch, checks: Sequence[int], rows: range, interval: float, values: Floats, variance: Floats
-    ) -> None:
-        self._lay_out(watch, checks)
-        self.edges = np.unique(np.r_[_wanted_edges(rows.start, 0, rows.stop, 0, False), rows.stop])
-        self.duration = interval * np.diff(self.edges)
-        self._last_length = np.full(len(self.duration), interval)
-        self.is_running = np.ones((len(self.channels), len(self.duration)))
-        self.value, self._variance = (each[self.channels, None] * self.is_running for each in (values, variance))
-        self.total, self.running = self.value * self.duration, self.is_running * self.duration
-        self._spread = self._variance * interval * self.duration
-        self.residuals = np.zeros((len(self.duration), len(checks)))
-
-
 class Whitened:
     """Windows with their covariance factored. Without slow noise it is a band, which is far quicker."""
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import solve_triangular
 from small_plants import noisy, plant, table
 
-from lddr.diagnosis.glr import SteadyWindows, Whitened, Windows
+from lddr.diagnosis.glr import Whitened, Windows
 from lddr.diagnosis.hypotheses import profile_of
 from lddr.methods.adaptive.engine import Adaptive
 
@@ -13,8 +13,8 @@ SIGMAS = {"h": 0.05, "a": 0.1, "b": 0.2, "c": 0.1, "out": 0.1}
 FLOWS = {"h": 3, "a": 1, "b": 2, "c": 3, "out": 3}
 
 
-def mixed_tank(keys=""):
-    variables = {name: f"sigma = {sigma}{keys * (name != 'h')}" for name, sigma in SIGMAS.items()}
+def mixed_tank():
+    variables = {name: f"sigma = {sigma}" for name, sigma in SIGMAS.items()}
     return plant(variables, {"tank": "2 * d(h) = c - out", "mixer": "c = a + b"})
 
 
@@ -76,20 +76,6 @@ def test_the_likelihood_ratio_is_generalised_least_squares(channel, marks, jitte
     assert test.std[0] == pytest.approx((weights @ signature) ** -0.5, rel=tolerance)
     size = weights @ sums @ design @ readings.ravel() / (weights @ signature)
     assert test.size[0] == pytest.approx(size, abs=3 * tolerance * test.std[0])
-
-
-@pytest.mark.parametrize("channel", [1, 3, 4])
-def test_at_rest_the_standing_errors_are_part_of_the_covariance(channel):
-    model, values = mixed_tank(', accuracy = "5%"'), np.array(list(FLOWS.values()), dtype=float)
-    variance = model.column("sigma") ** 2
-    windows = SteadyWindows(
-        Adaptive(model).watch, [0, 1], range(-60, 40), 2.0, np.r_[values, 0, 0], np.r_[variance, 0, 0]
-    )
-    design, covariance = dense_residuals(model, 2.0 * np.arange(100), variance)
-    gains = design @ np.tile(np.diag(values * model.column("gain_accuracy") / 1.96), (100, 1))
-    signature = design @ offset_from(60, 100, channel)
-    std = (signature @ np.linalg.solve(covariance + gains @ gains.T, signature)) ** -0.5
-    assert offset_test(windows, channel, 0).std[0] == pytest.approx(std, rel=0.02)
 
 
 def test_the_calibration_is_a_bayesian_regression():

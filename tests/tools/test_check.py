@@ -1,6 +1,8 @@
 import math
+import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from faulty_plants import chain, metered, record, recycle, unmetered
 from small_plants import noisy, plant, split, table, tank
@@ -29,23 +31,25 @@ def test_each_variable_gets_its_class_and_a_repeated_balance_is_named():
     assert "A meter on rest would show a bias in lone, or a leak at drain." in printed(check)
 
 
-def test_sizes_on_one_junction_are_those_of_a_test_of_a_mean():
-    limit = 2 * math.log(4 / 2e-5) + 0.8
-    expected = (math.sqrt(limit) + 1.28) * 0.1 * np.sqrt(3 / np.array([10, 40]))
-    sizes = lddr.check(split(), interval=2, within=[80, 20]).smallest
-    assert sizes.columns.tolist() == [20, 80]
-    np.testing.assert_allclose(sizes, np.tile(expected, (4, 1)), rtol=0.05)
+def test_no_size_is_below_that_of_a_test_of_two_means_and_slow_noise_raises_it_a_few_times_at_most():
+    rows = np.array([15, 40, 300, 3000])
+    std = 0.1 * np.sqrt(3 * (1 / rows + 1 / np.maximum(rows, 300)))
+    sizes = lddr.check(split(), interval=2, within=2 * rows[::-1]).smallest
+    assert sizes.columns.tolist() == (2 * rows).tolist()
+    np.testing.assert_allclose(sizes, np.tile(sizes.iloc[0], (4, 1)), rtol=0.1)
+    least = (np.sqrt(-2 * np.log(2e-5 * (rows + np.maximum(rows, 300)).clip(max=2500))) + 1.28) * std
+    assert ((least < sizes) & (sizes < 6 * least)).all(axis=None)
 
 
-def test_waiting_helps_down_to_a_floor_and_rarer_false_alarms_cost_sensitivity():
+def test_waiting_never_hurts_and_rarer_false_alarms_cost_sensitivity():
     usual, strict = (
-        lddr.check(recycle(), interval=1, within=[10, 100, 260, 1e4, 1e8], false_alarm_rate=rate).smallest
+        lddr.check(recycle(), interval=1, within=[10, 100, 260, 1e4, 1e8], false_alarm_rate=rate)
         for rate in (2e-5, 1e-9)
     )
-    assert (np.diff(usual, axis=1) <= 0).all()
-    assert (strict[100] > 1.1 * usual[100]).all()
-    floor = lddr.check(split(), interval=1, within=1e8).smallest.iloc[0, 0]
-    assert 0.1 <= floor / (0.1 * math.sqrt(3)) <= 0.13
+    assert (np.diff(usual.smallest, axis=1) <= 0).all()
+    assert (usual.smallest[1e4] < usual.smallest[100] / 5).drop(("bias", "h")).all()
+    assert (strict.smallest[100] > 1.1 * usual.smallest[100]).all()
+    assert usual.notes == ["A file's fault is named only once it has lasted 12 rows."]
 
 
 def test_units_do_not_change_the_answer():
@@ -58,11 +62,33 @@ def test_units_do_not_change_the_answer():
     np.testing.assert_allclose(scaled, lddr.check(tank(), interval=0.05).smallest, rtol=1e-4)
 
 
-def test_like_the_detector_it_counts_on_no_cancelling_of_shared_errors():
+@pytest.mark.parametrize("correlation", [0.75, -0.9])
+def test_noise_that_two_meters_share_cancels_in_their_difference(correlation):
     text = plant(metered("a b", 0.1), {"pipe": "a = b"}).text
-    alone = lddr.check(parse_model(text)).smallest
-    together = lddr.check(parse_model(text + "\n[[correlations]]\nbetween = ['a', 'b']\nvalue = 0.75")).smallest
-    np.testing.assert_allclose(together, alone, rtol=1e-6)
+    together = parse_model(f"{text}\n[[correlations]]\nbetween = ['a', 'b']\nvalue = {correlation}")
+    ratios = lddr.check(together).smallest / lddr.check(parse_model(text)).smallest
+    np.testing.assert_allclose(ratios, math.sqrt(1 - correlation), rtol=0.1)
+
+
+def test_a_result_is_as_sure_as_its_correlated_meters_make_it():
+    text = plant(metered("a b", 0.1), {}, '[results]\ngap = "a - b"').text
+    model = parse_model(text + "\n[[correlations]]\nbetween = ['a', 'b']\nvalue = 0.75")
+    assert lddr.check(model, at={"a": 5, "b": 3}).results.at["gap", "std"] == pytest.approx(0.1 * math.sqrt(0.5))
+
+
+def test_a_poorer_accuracy_hides_larger_faults():
+    def size(meters, balance="a = b"):
+        model = plant(dict.fromkeys("ab", f'sigma = 0.1, nominal = 10, accuracy = "{meters}%"'), {"pipe": balance})
+        return lddr.check(model, interval=1, within=3000).smallest.loc["leak", "pipe"].iloc[0]
+
+    assert size(0.001) < 0.8 * size(1) < 0.6 * size(20)
+    assert size(1, '{ equation = "a = b", accuracy = 0.5 }') > 0.5
+
+
+def test_the_balance_that_repeats_others_is_the_one_that_reconcile_leaves_out():
+    check = lddr.check(plant(metered("a b c d e", 0.1), {"site": "a = c + d + e", "1": "a = b + c", "2": "b = d + e"}))
+    assert check.balances["repeats"].tolist() == [("1", "2"), (), ()]
+    assert check.smallest.loc["leak"].iloc[:, 0].notna().tolist() == [False, True, True]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -121,7 +147,8 @@ def test_a_record_supplies_the_interval_the_noise_and_the_sensors_that_exist():
     data = noisy(table(5 * np.arange(800), a=10, b=10, d=np.nan, **{"FT-130": 4}), [0.3, 0.2, 0, 0.1])
     check = lddr.check(model, data)
     assert check.interval == 5
-    np.testing.assert_allclose(check.variables["sigma"], [0.3, 0.2, np.nan, np.nan], rtol=0.15)
+    assert check.variables["sigma"].isna().tolist() == [False, False, True, True]
+    assert math.hypot(*check.variables["sigma"].dropna()) == pytest.approx(math.hypot(0.3, 0.2), rel=0.15)
     assert "'FT-103' (Did you mean 'FT-130'?)" in check.notes[0]
     assert check.notes[1].endswith("taken as not measured: d.")
     assert check.variables["status"].tolist() == ["redundant"] * 2 + ["undeterminable"] * 2
@@ -129,22 +156,92 @@ def test_a_record_supplies_the_interval_the_noise_and_the_sensors_that_exist():
 
 def test_a_record_that_is_noisier_than_declared_and_faulty_says_so():
     data = noisy(table(np.arange(1500), f1=10, f2=6, f3=4), 0.4)
-    data.loc[1200:, "f2"] += 2
+    data.loc[900:, "f2"] += 2
     check = lddr.check(split(), data)
-    np.testing.assert_allclose(check.smallest, 4 * lddr.check(split()).smallest, rtol=0.2)
+    np.testing.assert_allclose(check.variables["sigma"].pow(2).sum(), 3 * 0.4**2, rtol=0.3)
+    declared = split(**{name: f"sigma = 0.4, nominal = {mean}" for name, mean in data.mean().items()})
+    np.testing.assert_allclose(check.smallest.iloc[:, :2], lddr.check(declared).smallest.iloc[:, :2], rtol=0.2)
     assert "agree worse" in check.notes[0]
     assert "ends with a fault" in check.notes[1]
+
+
+def test_a_record_that_does_not_fit_the_model_says_so():
+    f2 = 6 + 2 * np.sin(np.arange(400) / 20)
+    data = noisy(table(np.arange(400), f1=f2 + 4, f2=3.6 * f2, f3=4), 0.1)
+    assert "does not fit the model at split" in printed(lddr.check(split(), data))
+
+
+def test_a_record_that_drifts_hides_larger_faults_and_a_smooth_one_is_named():
+    data = noisy(table(np.arange(1500), f1=10, f2=6, f3=4), 0.04)
+    steady = lddr.check(split(), data)
+    assert "smoother than their sigmas say" in steady.notes[0]
+    data["f1"] += 0.1 * np.sin(np.arange(1500) / 40)
+    assert (lddr.check(split(), data).smallest[3000] > 2 * steady.smallest[3000]).all()
+
+
+FARM = """time_unit = "h"
+[variables]
+out = { unit = "t/h", sampling = "mean", sigma = 0.2, compensation = "1 - 0.001 * (t - 15)" }
+t = { unit = "degC", sigma = 0.1 }
+m1 = { unit = "t", sigma = 0.1 }
+m2 = { unit = "t", sigma = 0.1 }
+side = { sigma = 0, sampling = "held" }
+[tickets]
+trucks = { amount = "tonnes", unit = "t", sigma = 0.03, accuracy = "0.2%" }
+[balances]
+one = "d(m1) = trucks(tank == 1) - out * on(side == 1)"
+two = "d(m2) = trucks(tank == 2) - out * on(side == 2)"
+"""
+
+
+def test_a_model_with_routes_compensation_and_tickets_is_checked_with_or_without_data(cli, tmp_path):
+    bare = lddr.check(parse_model(FARM), interval=0.5)
+    assert bare.variables.at["trucks", "sigma"] == pytest.approx(0.03 / 0.5)
+    assert bare.smallest.drop([("bias", "t"), ("bias", "side")]).gt(0).all(axis=None)
+    assert "Never found: a bias in t. " in printed(bare)
+
+    times, tank = np.arange(400.0), 1 + np.arange(400) // 10 % 2
+    tickets = pd.DataFrame({"start": times[2::10], "end": times[4::10], "tonnes": 50.0, "tank": 3 - tank[2::10]})
+    filled = 25.0 * np.isin(times % 10, [3, 4])
+    levels = {f"m{k}": 100 + np.cumsum(filled * (tank != k) - 5.0 * (np.r_[0, tank[:-1]] == k)) for k in (1, 2)}
+    data = noisy(table(times, out=5, t=15, **levels, side=tank), [0.2, 0.1, 0.1, 0.1, 0])
+    check = lddr.check(parse_model(FARM), data, tickets=tickets)
+    ratios = check.smallest.loc["leak"] / lddr.check(parse_model(FARM), interval=1).smallest.loc["leak"]
+    assert ((ratios > 0.3) & (ratios < 3)).all(axis=None)
+    assert "fault at" not in printed(check)
+
+    (tmp_path / "farm.toml").write_text(FARM)
+    data.to_csv(tmp_path / "data.csv")
+    tickets.to_csv(tmp_path / "trucks.csv", index=False)
+    code, out, _ = cli("check", tmp_path / "farm.toml", tmp_path / "data.csv", "--tickets", tmp_path / "trucks.csv")
+    shown = slice(1, check.lines().index("Dynamics"))  # the rest names the model's file
+    assert (code, out.splitlines()[shown]) == (0, check.lines()[shown])
+
+
+def test_one_balance_of_thousands_of_meters_needs_no_table_of_pairs():
+    names, count = [f"m{i}" for i in range(1600)], 1601
+    model = plant(metered(" ".join(["main", *names]), 0.1), {"header": f"main = {' + '.join(names)}"})
+    model = parse_model(model.text + '\n[results]\nshare = "m0 / main"')
+    tracemalloc.start()
+    check = lddr.check(model, interval=1, within=300)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100_000 * count
+    assert check.look_alikes["faults"].map(len).tolist() == [count + 1]
+    few = lddr.check(split(), interval=1, within=300).smallest.iloc[0, 0]
+    np.testing.assert_allclose(check.smallest, few * math.sqrt(count / 3), rtol=0.25)
+    assert "[results] are assessed for up to 1,500 variables" in printed(check)
 
 
 def test_a_nonlinear_plant_is_checked_as_its_tangent():
     curved = plant(metered("h fin", 0.01), {"tank": "2 * d(h) = fin - sqrt(h)"})
     straight = plant(metered("h fin", 0.01), {"tank": "2 * d(h) = fin - 1 - h / 4"})
     check = lddr.check(curved, interval=1, at={"h": 4})
-    np.testing.assert_allclose(check.smallest, lddr.check(straight, interval=1).smallest, rtol=1e-6)
+    np.testing.assert_allclose(check.smallest, lddr.check(straight, interval=1, at={"h": 4, "fin": 2}).smallest, 1e-6)
     assert check.assessment.time_constants == pytest.approx([8])
 
     from_data = lddr.check(curved, noisy(table(np.arange(100), h=4, fin=2), 0.01))
-    np.testing.assert_allclose(from_data.smallest, check.smallest, rtol=0.02)
+    np.testing.assert_allclose(from_data.smallest.iloc[:, 0], check.smallest.iloc[:, 0], rtol=0.2)
     nowhere = lddr.check(curved)
     assert nowhere.smallest.isna().all().all()
     assert "need an operating point" in nowhere.notes[0]
@@ -179,6 +276,7 @@ def test_the_command_prints_the_check(cli, tmp_path):
         (["--interval", "10", "--within", "60"], "Allow at least 100 s"),
         (["--false-alarm-rate", "2"], "false_alarm_rate is"),
         (["--at", "h9=1"], "no variable 'h9'"),
+        (["--tickets", "trucks.csv"], "is for reading DATA"),
         (["--decimal", ","], "is for reading DATA"),
     ],
 )

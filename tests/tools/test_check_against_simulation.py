@@ -1,84 +1,70 @@
 """What `lddr.check` foretells, against what `lddr.reconcile` then does."""
 
-import numpy as np
+import pandas as pd
 import pytest
-from faulty_plants import chain, metered, record, recycle
-from small_plants import plant
+from faulty_plants import chain, metered, named, record, recycle, unmetered
+from small_plants import plant, split
 
 import lddr
+from lddr.model.loading import parse_model
+from lddr.tools.check.sensitivity import HEALTHY_ROWS
 
-ONSET = 300
 
-
-def reports(model, interval, rows, fault, size, seeds=9):
-    """For each seed, the faults reported from the onset on."""
+def suspects(model, interval, rows, fault, size, seeds=6):
+    """For each seed, what is named in a file that ends once the fault has lasted `rows`."""
+    onset = max(HEALTHY_ROWS, rows)
     for seed in range(seeds):
-        data = record(model, interval, ONSET + rows, seed, fault, size * (-1) ** seed, ONSET)
-        yield [found for found in lddr.reconcile(model, data).faults if found.detected >= ONSET * interval]
+        data = record(model, interval, onset + rows, seed, fault, size * (-1) ** seed, onset)
+        yield {each for found in lddr.reconcile(model, data).faults for each in named(found)}
 
 
-def delays(model, interval, rows, fault, size):
-    found = reports(model, interval, 2 * rows, fault, size)
-    return np.array([faults[0].detected / interval - ONSET + 1 if faults else np.inf for faults in found])
+def foretold(model, interval, rows, fault):
+    return lddr.check(model, interval=interval, within=rows * interval).smallest.loc[fault].iloc[0]
 
 
-def suspects(fault):
-    return {(fault.kind, fault.location), *fault.alternatives}
+def correlated():
+    pipe = plant(metered("a b", 0.1), {"pipe": "a = b"})
+    return parse_model(pipe.text + "\n[[correlations]]\nbetween = ['a', 'b']\nvalue = 0.9")
 
 
 @pytest.mark.parametrize(
     ("model", "interval", "rows", "fault"),
     [
-        (recycle(), 1, 30, ("bias", "mixed")),
-        (recycle(), 1, 1000, ("leak", "drum")),
-        (recycle(), 5, 300, ("leak", "splitter")),
-        (chain(), 5, 30, ("bias", "q2")),
-        (chain(without="q2 q3"), 1, 100, ("leak", "tank3")),
+        (split(), 1, 30, ("bias", "f2")),
+        (correlated(), 1, 100, ("bias", "a")),
+        (recycle(), 5, 400, ("leak", "splitter")),
+        (chain(3), 5, 30, ("bias", "q2")),
+        (chain(3), 0.02, 30, ("bias", "h2")),
     ],
+    ids=["junction", "correlated", "recycle", "tanks", "jump"],
 )
-def test_a_fault_of_the_foretold_size_is_found_in_time_and_half_of_it_is_not(model, interval, rows, fault):
-    size = lddr.check(model, interval=interval, within=rows * interval).smallest.loc[fault].iloc[0]
-    assert 0.3 * rows < np.median(delays(model, interval, rows, fault, size)) <= rows
-    assert np.median(delays(model, interval, rows, fault, size / 2)) > rows
+def test_a_fault_of_the_foretold_size_is_named_and_a_third_of_it_is_not(model, interval, rows, fault):
+    size = foretold(model, interval, rows, fault)
+    assert sum(fault in each for each in suspects(model, interval, rows, fault, size)) >= 5
+    assert sum(fault in each for each in suspects(model, interval, rows, fault, size / 3, seeds=3)) <= 1
 
 
-@pytest.mark.parametrize(("rows", "fault"), [(100, ("leak", "tank2")), (600, ("bias", "q1"))])
-def test_where_the_noise_of_the_levels_dominates_the_time_is_about_right(rows, fault):
-    size = lddr.check(chain(2), interval=0.01, within=rows * 0.01).smallest.loc[fault].iloc[0]
-    assert 0.4 * rows < np.median(delays(chain(2), 0.01, rows, fault, size)) < 1.6 * rows
+def test_where_the_noise_of_the_levels_dominates_the_size_errs_on_the_safe_side():
+    model, fault = chain(2), ("leak", "tank2")
+    size = foretold(model, 0.01, 100, fault)
+    assert all(fault in each for each in suspects(model, 0.01, 100, fault, size, seeds=3))
+    assert not any(suspects(model, 0.01, 100, fault, size / 8, seeds=3))
 
 
-@pytest.mark.parametrize("interval", [0.02, 1])
-def test_a_level_is_found_as_it_jumps_or_never(interval):
-    model, fault = chain(3), ("bias", "h2")
-    check = lddr.check(model, interval=interval)
-    size = check.smallest.loc[fault].iloc[0]
-    assert check.faults.at[fault, "shows"] == "jump"
-    assert (check.smallest.loc[fault] == size).all()
-
-    def share_named(rows, size):
-        found = reports(model, interval, rows, fault, size, seeds=12)
-        return np.mean([any((each.kind, each.location) == fault for each in faults) for faults in found])
-
-    assert share_named(30, size) > 0.7
-    assert share_named(200, size / 5) < 0.4
-
-
-def test_look_alikes_are_reported_together_until_the_advised_meter_is_added():
-    model, fault = chain(without="q2"), ("leak", "tank3")
-    check = lddr.check(model, interval=1)
-    group, size = check.look_alikes.loc[check.faults.at[fault, "group"]], check.smallest.loc[fault].iloc[0]
-    assert (group["faults"], group["new_meter"]) == ((("leak", "tank2"), fault), "q2")
-    assert all(suspects(found[-1]) == set(group["faults"]) for found in reports(model, 1, 150, fault, size))
-    named = [suspects(found[-1]) for found in reports(chain(), 1, 150, fault, size)]
-    assert all(fault in each and ("leak", "tank2") not in each for each in named)
+def test_the_suspects_are_among_the_look_alikes_which_the_advised_meter_splits():
+    sensors, balances, fault = metered("a b c", 0.1), {"one": "a = b", "two": "b = c"}, ("leak", "two")
+    model = plant(sensors | unmetered("b"), balances)
+    group = lddr.check(model).look_alikes.iloc[0]
+    assert (group["new_meter"], group["parts"][1]) == ("b", (("bias", "c"), fault))
+    assert_among_look_alikes(plant(sensors, balances), fault, set(group["parts"][1]))
 
 
 def assert_among_look_alikes(model, fault, group):
-    """The reading's own step may rule the others out. Otherwise all are named."""
-    named = [suspects(found[0]) for found in reports(model, 1, 100, fault, 0.3)]
-    assert all(fault in each and each <= group for each in named)
-    assert group in named
+    """A reading's own step may rule some of the group out."""
+    for seed in range(3):
+        found = lddr.reconcile(model, record(model, 1, 400, seed, fault, 0.6, 300)).faults
+        assert len(found) == 1
+        assert {fault} <= set(named(found[0])) <= group
 
 
 def test_a_second_meter_sets_its_stream_apart():
@@ -88,7 +74,8 @@ def test_a_second_meter_sets_its_stream_apart():
     assert "b" in group["second_meters"]
     assert_among_look_alikes(model, fault, set(group["faults"]))
     doubled = plant(sensors | metered("b2", 0.1), balances | {"same": "b = b2"})
-    assert all(suspects(found[0]) == {fault} for found in reports(doubled, 1, 100, fault, 0.3))
+    assert pd.isna(lddr.check(doubled).faults.at[fault, "group"])
+    assert_among_look_alikes(doubled, fault, {fault})
 
 
 def test_faults_that_differ_only_in_a_noisy_balance_are_nearly_alike():

@@ -6,7 +6,7 @@ import typer
 
 from lddr.cli.console import show
 from lddr.cli.options import AtOption, FalseAlarmOption, ModelArgument, method_options, point_values
-from lddr.cli.table_options import Reading, read_data, takes_table_options
+from lddr.cli.table_options import Reading, TicketsOption, read_all, takes_table_options
 from lddr.errors import OptionError
 
 
@@ -15,7 +15,7 @@ def run(
     model: ModelArgument,
     reading: Reading,
     data: Annotated[
-        str | None, typer.Argument(metavar="DATA", help="Readings, which give the interval and the real noise.")
+        list[str] | None, typer.Argument(metavar="DATA", help="Readings, which give the interval and the real noise.")
     ] = None,
     interval: Annotated[
         float | None, typer.Option(metavar="TIME", help="The time between rows, in the model's unit.")
@@ -30,6 +30,7 @@ def run(
     written_out: Annotated[
         bool, typer.Option("--written-out", help="Only print the model, with its [lists] written out.")
     ] = False,
+    tickets: TicketsOption = None,
 ) -> None:
     """Say what is redundant, the smallest faults that can be found, and which look alike."""
     if written_out:
@@ -37,11 +38,11 @@ def run(
         return
     from lddr.tools.check.run import check
 
-    if data is None and (given := [name for name, value in reading.items() if value]):
+    if not data and (given := [name for name, value in {**reading, "tickets": tickets}.items() if value]):
         raise OptionError(f"--{given[0].replace('_', '-')} is for reading DATA. Name a file after the model.")
-    table = None if data is None else read_data(data, reading)
+    plant, table = read_all(model, data, tickets, reading) if data else (model, None)
     rate = method_options(None, false_alarm_rate)
-    show(check(model, table, interval=interval, within=within or (), at=point_values(at), **rate).lines(everything))
+    show(check(plant, table, interval=interval, within=within or (), at=point_values(at), **rate).lines(everything))
 
 
 def _print_written_out(source: str) -> None:

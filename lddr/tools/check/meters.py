@@ -28,7 +28,7 @@ class Meter(NamedTuple):
 def new_meters(model: Model, checks: Checks) -> Iterator[Meter]:
     """Those that would help. Each is tried on its own stretch of the plant, where all the checks that it adds lie."""
     group_of = {channel: group for group in checks.look_alikes for channel in group}
-    effects = _effects(checks)
+    effects = effects_of(checks)
     for balances in _unmetered_stretches(model):
         part, channels = _part(model, balances)
         unmeasured = np.flatnonzero(~part.measured)
@@ -38,7 +38,7 @@ def new_meters(model: Model, checks: Checks) -> Iterator[Meter]:
         ]
         for place in unmeasured[:: 1 + (len(unmeasured) - 1) // _MOST_TRIED].tolist():
             metered = find_checks(with_measured(part, [place], True))
-            added = _effects(metered)
+            added = effects_of(metered)
             # Faults stay alike if they move the new checks alike, in the same ratio as they move the old ones.
             label = {
                 channels[each]: (found[0], f"{added[each] / effects[channels[each]]:.6e}")
@@ -63,7 +63,7 @@ def pairs_left(parts: Sequence[Sequence[object]]) -> int:
     return sum(len(part) * (len(part) - 1) // 2 for part in parts)
 
 
-def _effects(checks: Checks) -> list[float]:
+def effects_of(checks: Checks) -> list[float]:
     """By channel, what a lasting offset does to the first check that shows it."""
     return [column[min(column)] if column else 0.0 for column in sparse_rows(csr_array(checks.flow.T))]
 

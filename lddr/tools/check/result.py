@@ -74,10 +74,12 @@ class _Page:
         self.place = {balance.name: index for index, balance in enumerate(self.model.balances)}
         self.variable = dict(zip(self.model.names, self.model.variables, strict=True))
         self.shows = check.faults["shows"].to_dict()
+        self.exact = {("bias", variable.name) for variable in self.model.variables if variable.sigma == 0}
         self.repeats = {name: others for name, others in check.balances["repeats"].items() if others}
 
     def structure(self) -> Iterator[str]:
         status = self.check.variables["status"]
+        status = status[~status.index.isin(self.model.expanded.switches)]
         for name, label in _STATUSES.items():
             if names := status.index[status == name].tolist():
                 yield f"{label}: {f'all {len(names):,}' if len(names) == len(status) > 1 else self.say.names(names)}."
@@ -102,7 +104,7 @@ class _Page:
 
     def blind_spots(self) -> Iterator[str]:
         check = self.check
-        never = check.faults.index[check.faults["shows"] == "never"].tolist()
+        never = [fault for fault, shows in self.shows.items() if shows == "never" and fault not in self.exact]
         untested = {("bias", name) for name, status in check.variables["status"].items() if status == "redundant"}
         if hidden := [f for f in never if f not in untested and not (f[0] == "leak" and f[1] in self.repeats)]:
             yield f"Never found: {self.say.faults(hidden)}."
@@ -162,17 +164,18 @@ class _Page:
 
     def _near_twins(self) -> Iterator[str]:
         """Each pair once, from the side of the fault or group that resembles more."""
-        faults, told = self.check.faults, set[tuple[FaultName, FaultName]]()
-        for fault, others in sorted(faults["nearly_like"].items(), key=lambda item: -len(item[1])):
-            if fault[0] == "bias" and (untold := [other for other in others if (other, fault) not in told]):
-                told |= {(fault, other) for other in untold}
-                yield (
-                    f"At this noise, {self.say.faults([fault])} is much like {self.say.faults(untold)}. "
-                    f"A second meter on {fault[1]} would set it apart."
-                )
-        for fault, others in faults["nearly_like"].items():
-            if fault[0] == "leak" and (leaks := [other for other in others if other > fault]):
-                yield f"At this noise, {self.say.faults([fault])} is much like {self.say.faults(leaks)}."
+        groups: dict[Any, tuple[list[FaultName], tuple[FaultName, ...]]] = {}
+        for fault, group, others in self.check.faults[["group", "nearly_like"]].itertuples():
+            if others:
+                groups.setdefault(fault if pd.isna(group) else group, ([], others))[0].append(fault)
+        told = set[FaultName]()
+        # Those with a meter go first, since only they have a remedy.
+        for faults, others in sorted(groups.values(), key=lambda each: (each[0][0][0] == "leak", -len(each[1]))):
+            told.update(faults)
+            if untold := [other for other in others if other not in told]:
+                sensors = [name for kind, name in faults if kind == "bias"]
+                advice = f" A second meter on {self.say.names(sensors, ' or ')} would set it apart." if sensors else ""
+                yield f"At this noise, {self.say.faults(faults)} is much like {self.say.faults(untold)}.{advice}"
 
     def _size_row(self, fault: FaultName, sizes: Iterable[float]) -> list[str]:
         kind, name = fault
@@ -185,14 +188,14 @@ class _Page:
     def _size_notes(self, shown: pd.DataFrame, count: int) -> Iterator[str]:
         check, unit = self.check, self.model.time_unit
         pace = f"a row every {self._span(check.interval)} and " if check.interval else ""
-        yield f"Found in 9 cases of 10, with {pace}a false alarm in {number(1 / check.false_alarm_rate)} rows."
+        yield f"Named in 9 cases of 10, with {pace}a false alarm in {number(1 / check.false_alarm_rate)} rows."
         if check.interval is None and self.model.states:
             yield f"No interval was given, so this is for a row every 1 {unit}. The sizes depend on it: set --interval."
         if (check.faults.loc[shown.index, "shows"] == "jump").any():
             yield "(jump): a level's bias shows only as it jumps. One that creeps, or was always there, is not found."
         unknown = check.smallest.index[check.smallest.isna().all(axis=1) & (check.faults["shows"] != "never")]
-        if len(unknown):
-            yield f"For want of a sigma, no size is known for {self.say.faults(unknown.tolist())}."
+        if lacking := [fault for fault in unknown if fault not in self.exact]:
+            yield f"For want of a sigma, no size is known for {self.say.faults(lacking)}."
         if len(shown) < count:
             yield f"These are the largest leaks, and the largest biases beside their sigmas. --all lists all {count:,}."
 

@@ -18,6 +18,7 @@ from lddr.tools.check.conditioning import Conditioned, condition
 
 COLUMNS = ["value", "std", "sources", "better_meter", "better_std", "new_meter", "new_std"]
 _ROUNDS = 8  # of linearising, which find the unmeasured values
+MOST_VARIABLES = 1500  # whose dense covariance takes some seconds, and under a gigabyte
 _WORTHWHILE = 0.95  # of the standard deviation
 
 
@@ -29,6 +30,8 @@ def result_table(model: Model, usual: Mapping[str, float], noise: Floats) -> pd.
     cov(result, xᵢ)² / (var xᵢ + v) off the result's variance.
     """
     table = pd.DataFrame(index=pd.Index(list(model.results), name="result"), columns=COLUMNS, dtype=object)
+    if len(model.variables) > MOST_VARIABLES:
+        return table[:0]
     count = len(model.variables)
     values = np.array([usual.get(name, math.nan) for name in model.names], dtype=float)
     gain, offset, misclosure, parameter = split(model, stated_std(model))
@@ -44,6 +47,8 @@ def result_table(model: Model, usual: Mapping[str, float], noise: Floats) -> pd.
     point = mean = np.r_[np.nan_to_num(values, nan=1.0), rates, stated, misses]
     variance = np.r_[np.where(is_known, errors, 0), rates, parameter**2, misclosure**2 + model.balance_sigmas() ** 2]
     is_free = np.r_[~is_known, np.zeros(len(mean) - count, dtype=bool)]
+    prior, sigmas = np.diag(variance), np.sqrt(np.nan_to_num(noise[:count])) * is_known
+    prior[:count, :count] += (model.correlation_matrix() - np.eye(count)) * np.outer(sigmas, sigmas)
     for _ in range(1 if model.is_linear else _ROUNDS):
         values_of_terms, slopes = _at_rest(terms, point[:count])
         balances = np.c_[(terms.signs @ slopes).toarray(), -np.eye(len(misses))]
@@ -53,7 +58,7 @@ def result_table(model: Model, usual: Mapping[str, float], noise: Floats) -> pd.
         )
         # Solved for the step, so that a value which nothing determines stays where it is.
         step = np.where(is_free, 0, mean - point)
-        solution = condition(step, np.diag(variance), is_free, balances, missed)
+        solution = condition(step, prior, is_free, balances, missed)
         point = point + solution.mean
 
     values_of_terms, slopes = _at_rest(terms, point[:count])
@@ -70,10 +75,10 @@ def result_table(model: Model, usual: Mapping[str, float], noise: Floats) -> pd.
 
 
 def _at_rest(terms: Terms, values: Floats) -> tuple[Floats, csr_array]:
-    """The terms, and their slopes. At rest a delayed reading is its variable, and a route is half open."""
+    """The terms, and their slopes. At rest a delayed reading is its variable, and a route is open."""
     plain, count = terms.model, len(values)
     own = np.array([plain.place[variable.delayed_from or variable.name] for variable in plain.variables])
-    found = terms.at(np.r_[values, np.full(len(own) - count, 0.5)][own])
+    found = terms.at(np.r_[values, np.ones(len(own) - count)][own])
     inputs = np.r_[own, len(own) : terms.inputs]
     return found.values[0], terms.jacobian(found.slopes[0]) @ csr_array(identity(terms.inputs))[inputs]
 

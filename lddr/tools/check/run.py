@@ -8,82 +8,94 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from lddr.api.columns import Data, as_table
-from lddr.arguments import FALSE_ALARM_RATE, time_span
+from lddr.api.inputs import Tables, inputs
+from lddr.arguments import FALSE_ALARM_RATE, alarm_rate, time_span
+from lddr.diagnosis.account import one_thread
+from lddr.diagnosis.changes import BURST_ROWS
+from lddr.diagnosis.parity import find_checks
 from lddr.errors import OptionError, listing
-from lddr.methods.adaptive.engine import Adaptive
 from lddr.model.loading import ModelSource, load_model
 from lddr.model.plant import Model
 from lddr.model.structure import classify
-from lddr.tools.check.conditions import Conditions, conditions_of, declared_variance, recorded_variance
+from lddr.tools.check.conditions import Conditions, conditions_of
 from lddr.tools.check.dynamics import assess_plant, linear_stand_in
 from lddr.tools.check.meters import new_meters, with_measured
+from lddr.tools.check.noise import declared_noise, recorded_noise
+from lddr.tools.check.rest import Rest
 from lddr.tools.check.result import Check
-from lddr.tools.check.results import result_table
+from lddr.tools.check.results import MOST_VARIABLES, result_table
 from lddr.tools.check.sensitivity import Sensitivity
-from lddr.tools.check.tables import FaultTables, balance_table, variable_table
+from lddr.tools.check.tables import FaultTables, balance_table, variable_table, without_repeats
 
 _SPANS = (30, 300, 3000)  # rows
 _LEAST_ROWS = 10  # in which a fault can be told from a patch of spikes
-_MOST_ROWS = 10**9
+_MOST_ROWS = 10**6  # beyond which drift sets the size, and waiting gains nothing
 
 
 def check(
     model: ModelSource,
-    data: Data | None = None,
+    data: Tables | None = None,
     *,
     interval: float | None = None,
     within: float | Iterable[float] = (),
     false_alarm_rate: float = FALSE_ALARM_RATE,
     at: Mapping[str, float] | None = None,
+    tickets: Tables | None = None,
 ) -> Check:
     """Find what is redundant, the smallest faults that `reconcile` names, and which of them look alike.
 
     `interval` is the time between rows, and `within` the times allowed (by default 30, 300 and 3,000 rows), both in
     the model's time unit. `data` supplies the interval, the noise, and which sensors there are. `at` holds values of
-    the operating point, as for `linearize`.
+    the operating point, as for `linearize`. `data` and `tickets` are as for `reconcile`.
     """
-    conditions, at = conditions_of(load_model(model), None if data is None else as_table(data)), dict(at or {})
+    if data is None and tickets is not None:
+        raise OptionError("Tickets need the readings that they go with. Give the data too, or leave them out.")
+    loaded, table = (load_model(model), None) if data is None else inputs(load_model(model), data, tickets).warned()[:2]
+    conditions, at = conditions_of(loaded, table), dict(at or {})
     plant, record = conditions.model, conditions.record
     interval = conditions.interval if interval is None else time_span("interval", interval)
     spans = _spans(within, interval, plant)
     linear, point, point_notes = linear_stand_in(plant, at)
-    watch = Adaptive(linear, false_alarm_rate=false_alarm_rate).watch
-    tables = FaultTables(linear, watch.checks, new_meters(linear, watch.checks))
-
-    variance, noise_notes = (
-        recorded_variance(plant, record, false_alarm_rate) if record else (declared_variance(plant, point or {}), [])
+    rate, usual, independent = (
+        alarm_rate(false_alarm_rate, most=0.01),
+        _usual(conditions, point or at),
+        without_repeats(linear),
     )
-    unknown = np.flatnonzero(np.isnan(variance)).tolist()
+    checks = find_checks(independent)
+    tables = FaultTables(linear, checks, new_meters(independent, checks))
+
+    noise, noise_notes = declared_noise(plant, usual, interval or 1.0), list[str]()
+    if record:
+        noise, noise_notes = recorded_noise(plant, record, noise, rate)
+    unknown = np.flatnonzero(np.isnan(noise.white)).tolist()
     notes = [*conditions.notes, *point_notes, *_lapses(linear), *noise_notes, *_missing_sigmas(plant, unknown)]
+    notes += _limits(plant, min(spans.values()))
     if not plant.balances:
         notes.insert(0, "Nothing can be checked yet: write the plant's equations under [balances].")
-    sizes, near_twins = np.full((len(variance), len(spans)), np.nan), set[tuple[int, int]]()
-    usual = _usual(conditions, point or at)
-    if point is not None:
-        known = (
-            Adaptive(with_measured(linear, unknown, False), false_alarm_rate=false_alarm_rate).watch
-            if unknown
-            else watch
-        )
-        values = np.r_[[usual.get(name, 0.0) for name in linear.names], np.zeros(len(linear.balances))]
-        found = Sensitivity(known, values, np.nan_to_num(variance), interval or 1.0, list(spans.values()))
+    sizes, twins = np.full((len(noise.white), len(spans)), np.nan), set[tuple[int, int]]()
+    known = find_checks(with_measured(independent, unknown, False)) if unknown else checks
+    if point is not None and len(known.balance):
+        rest = Rest(linear, usual, noise, interval or 1.0)
+        with one_thread():
+            for span, rows in enumerate(spans.values()):
+                found = Sensitivity(rest, known, max(rows, BURST_ROWS), rate)
+                sizes[:, span] = np.fmin(found.sizes, sizes[:, max(span - 1, 0)])  # an earlier file may have named it
+                twins = found.near_twins if span == len(spans) // 2 and not unknown else twins
         notes += _missing_values(linear, usual)
-        sizes, near_twins = found.sizes, near_twins if unknown else found.near_twins
 
     return Check(
-        variable_table(linear, variance),
+        variable_table(linear, noise.white),
         balance_table(linear),
-        tables.faults(near_twins),
+        tables.faults(twins),
         pd.DataFrame(sizes[tables.possible], tables.index, pd.Index(list(spans), name="within")),
-        tables.look_alikes(watch.level_of),
+        tables.look_alikes(),
         tables.new_meters(),
         *((None, []) if point is None else assess_plant(plant, at, interval)),
         notes,
         plant,
         interval,
         false_alarm_rate,
-        result_table(plant, usual, variance),
+        result_table(plant, usual, noise.white),
     )
 
 
@@ -127,9 +139,24 @@ def _lapses(model: Model) -> list[str]:
     return [f"All this takes every balance as holding, also {conditional}." + (lost and f" Without those, {lost}.")]
 
 
+def _limits(model: Model, least_rows: int) -> list[str]:
+    cases = (
+        (model.routes, "Every on() is taken as open. Routes that switch tell more faults apart than is shown."),
+        (model.tickets and not model.books, "With no tickets given, the sizes allow for one in every row."),
+        (model.tickets, "The sizes leave out errors in the tickets' times."),
+        (
+            model.results and len(model.variables) > MOST_VARIABLES,
+            f"[results] are assessed for up to {MOST_VARIABLES:,} variables. Check the part that they need.",
+        ),
+        (least_rows < BURST_ROWS, f"A file's fault is named only once it has lasted {BURST_ROWS} rows."),
+    )
+    return [note for applies, note in cases if applies]
+
+
 def _missing_values(model: Model, usual: Mapping[str, float]) -> list[str]:
-    names = [v.name for v in model.variables if v.gain_accuracy and v.name not in {*usual, *model.states}]
-    note = "An accuracy in % but no nominal value for {}, so the sizes leave it out. Give each one, or add DATA."
+    known = {*usual, *model.states}
+    names = [v.name for v in model.variables if v.gain_accuracy and v.name not in known]
+    note = "An accuracy in % but no nominal value for {}, so the sizes guess at it. Give each one, or add DATA."
     return [note.format(listing(names))] if names else []
 
 

@@ -1,133 +1,171 @@
-"""The smallest faults that the default detector names, worked out from its own tests on a plant at rest.
+"""The smallest faults that the search names in a file, and those that it can hardly tell apart.
 
-A fault is named once a running sum has raised the alarm and its generalised likelihood ratio passes the limit.
-Both grow with the fault's size in a known way, so each gives a least size, and the larger one counts. The standing
-errors are nuisance terms of the ratio, as they are in a diagnosis.
+A fault with the profile h has the standard deviation 1 / √N, where N = hᵀ Q h. The search keeps it if it explains the
+record better than more slow noise does, by the search's threshold and the cost of the fault's prior. In the whitened
+residuals y = z c + e, the fault lies along the unit vector c and is z standard deviations large. Slow noise adds the
+covariance Λ to that of e. With W = Λ (I + Λ)⁻¹, the fault's lead over it is
+
+    Δ = ½ (cᵀy)² − ½ yᵀ W y + ½ log |I + Λ| + log prior,
+
+a quadratic form whose mean and variance are known. The size is the least z at which Δ passes the threshold in nine
+cases of ten, whatever variance that noise takes within its limits.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from lddr.arrays import Floats, Ints
-from lddr.diagnosis import history
-from lddr.diagnosis.glr import SteadyWindows, Whitened
-from lddr.diagnosis.hypotheses import profile_of
+from lddr.diagnosis.changes import SURE
+from lddr.diagnosis.error_model import LONG, SHORT, STANDING, ErrorModel, Kind
 from lddr.diagnosis.parity import Checks
-from lddr.diagnosis.residuals import SIZES
-from lddr.diagnosis.watch import Watch
+from lddr.diagnosis.posterior import Posterior
+from lddr.diagnosis.search import Search
+from lddr.tools.check.meters import effects_of
+from lddr.tools.check.rest import Rest
 
+HEALTHY_ROWS = 300  # before a fault, or as many as it lasts if that is more
 _LUCK = 1.28  # standard deviations by which noise hides a fault in one case of ten
-_PLAIN_JUMP = 4.5  # a level's own sigmas, by which it must leave its course to be looked at; found by simulation
-_FAINTEST = 0.1  # of a row's noise, below which the running sums do not climb
-_HEALTHY_ROWS = 1000  # before the fault, which show the standing errors
-_LONGEST = int(history.STRIDES[-1] * history.LENGTHS[-1]) - _HEALTHY_ROWS  # rows of a fault that the history holds
-_TWIN_AGE = 128  # rows of a fault at which it is compared with the others
-_BEYOND_DOUBT = 20  # times the limit: evidence with which only a near twin stays on the shortlist
+_CELLS = 64  # as many as the search has even windows at most
+_JUMP_ROWS = 3  # the search finds a level's jump by means over a few rows, which is as good as one window this long
+_RIVAL_SHARES = np.geomspace(1e-4, 1, 20)  # of the most variance that slow noise may have
+_MOST_RIVAL = 300.0  # that variance times N. More only costs likelihood, at any fault that is just found
+_MOST_AT_A_TEST = 60  # faults that differ. A header with more makes none of them neighbours
+_PLAIN = 20.0  # standard deviations of a fault that is well beyond the smallest
+# A wrong suspect, whose signature has the correlation ρ with the right one's under C⁻¹, is ½ z² (1 − ρ²) behind it.
+_TWINS = 1 - 2 * math.log(SURE / (1 - SURE)) / _PLAIN**2
 
 
 class Sensitivity:
-    """`sizes` (channels, spans) are named within each span in nine cases of ten; NaN if none is.
+    """Of faults that have lasted `rows`. Channels are those of `checks`.
 
-    `values` and `variance` are by channel. The spans are in rows, and rise. `near_twins` pairs channels that differ
-    by too little beside the noise.
+    `sizes` are by channel, and NaN where there is none. `near_twins` pairs channels that are no look-alikes, though
+    the one is still a suspect when the other is plainly at fault. Each stands for its own look-alikes too.
     """
 
-    def __init__(self, watch: Watch, values: Floats, variance: Floats, interval: float, spans: Sequence[int]) -> None:
-        self.watch, self.checks, self.rows = watch, watch.checks, np.array(spans)
+    def __init__(self, rest: Rest, checks: Checks, rows: int, false_alarm_rate: float) -> None:
+        onset = max(HEALTHY_ROWS, rows)
+        self._search = search = _search_about(rest, onset, onset + rows, false_alarm_rate)
+        self._course: Floats = (search.windows.record.rows > onset).astype(float)
+        self._sources = _sources(rest, search.errors)
         self.near_twins: set[tuple[int, int]] = set()
-        self.ages = np.unique(np.r_[np.minimum(self.rows, _LONGEST), watch.tuning.level_wait, _TWIN_AGE])
-        self.std = np.full((len(variance), len(self.ages)), np.nan)  # of a fault's size, by channel and age in rows
-        for nearby, served in self._regions():
-            for at, age in enumerate(self.ages.tolist()):
-                windows = SteadyWindows(watch, nearby, range(-_HEALTHY_ROWS, age), interval, values, variance)
-                self._weigh(windows, self.checks.channels_of(served), at)
-        watch.tests.weigh(variance, interval)
-        self.sizes = self._sizes(variance, interval)
+        groups, effects = _alike(checks, self._sources), np.array(effects_of(checks))
+        weights, precisions, variances = np.zeros(len(effects)), {}, rest.variances(search.errors)
+        for tests, served, nearby in self._neighbourhoods(list(groups)):
+            posterior = Posterior(search._region_about(tests), variances, [])
+            for first in served:
+                precision, group = posterior.precision(self._sources[first]), groups[first]
+                if (weight := self._course @ precision @ self._course) > 0:
+                    precisions[first] = precision / weight
+                    weights[group] = weight * (effects[group] / effects[first]) ** 2 if len(group) > 1 else weight
+            self._compare(posterior, served, [each for each in nearby if checks.shows_lastingly[each]])
 
-    def _regions(self) -> Iterator[tuple[list[int], list[int]]]:
-        """Sets of checks, each with those that it serves: the ones that it holds with all their neighbours."""
-        checks = self.checks
-        waiting = set(range(len(checks.balance)))
-        for check in range(len(checks.balance)):
-            if check in waiting:
-                nearby = self.checks.nearby([check])
-                served = [c for c in nearby if c in waiting and (c == check or _ring(checks, c).issubset(nearby))]
+        # All the meters in one of a fault's checks may lend their slow noise.
+        holds, rivals = checks.pattern.sign(), np.zeros(len(weights))
+        lent, (check, channel) = holds @ (_most_slow_noise(rest, search.errors) * weights), holds.nonzero()
+        np.maximum.at(rivals, channel, np.minimum(lent, _MOST_RIVAL)[check])
+        roots = [_root(search.windows.kernels[kernel]) for kernel in (SHORT, LONG)]
+        needed = search.threshold - search.priors[np.count_nonzero(self._course == 0) - 1, -1]
+        self.sizes = np.full(len(weights), np.nan)
+        for first, precision in precisions.items():
+            std = weights[groups[first]] ** -0.5
+            scales = search.errors.spread[self._sources[groups[first]]] / std
+            self.sizes[groups[first]] = std * _least_z(precision, self._course, roots, rivals[first], needed, scales)
+
+    def _neighbourhoods(self, channels: list[int]) -> Iterator[tuple[Ints, list[int], list[int]]]:
+        """On a large plant the search weighs a fault on the tests about it. Yields a fault's own tests, the faults
+        near enough to be weighed with it, and all that share a test with those.
+        """
+        tests = {channel: self._search._tests(self._sources[channel]) for channel in channels}
+        at_test: dict[int, list[int]] = {}
+        for channel, own in tests.items():
+            for test in own.tolist():
+                at_test.setdefault(test, []).append(channel)
+
+        def beside(some: Sequence[int]) -> list[int]:
+            own = {test for channel in some for test in tests[channel].tolist()}
+            return sorted({other for test in own if len(at_test[test]) <= _MOST_AT_A_TEST for other in at_test[test]})
+
+        waiting = set(channels)
+        for channel in channels:
+            if channel in waiting:
+                served = sorted(waiting & {channel, *beside([channel])})
                 waiting.difference_update(served)
-                yield nearby, served
+                yield np.unique(np.concatenate([tests[each] for each in served])), served, beside(served)
 
-    def _weigh(self, windows: SteadyWindows, channels: list[int], at: int) -> None:
-        watch, standing = self.watch, windows.standing_signatures(self.watch.prior_std)
-        fit = Whitened(windows).given(standing, standing[:, :0])
-        test = fit.test(windows.signatures(profile_of(windows, "constant", channels, 0)))
-        self.std[channels, at] = np.fmin(self.std[channels, at], test.std)
-        if self.ages[at] == _TWIN_AGE:
-            least = 1 - watch.tuning.rival_margin / (_BEYOND_DOUBT * watch.limit) - watch.tuning.shape_error
-            pairs = np.array(channels)[np.argwhere((test.directions.T @ test.directions) ** 2 >= least)]
-            lasting = pairs[(self.checks.shows_lastingly & self.checks.can_fail)[pairs].all(axis=1)].tolist()
-            self.near_twins |= {(one, other) for one, other in lasting if other not in self.checks.twins_of(one)}
-
-    def _sizes(self, variance: Floats, interval: float) -> Floats:
-        proof = (math.sqrt(self.watch.limit) + _LUCK) * self.std
-        is_state = np.diff(csc_array(self.checks.storage).indptr) > 0
-        sizes = np.full((len(proof), len(self.rows)), np.inf)
-        lasting = np.flatnonzero(self.checks.shows_lastingly & self.checks.can_fail)
-        sums = _RunningSums(self.watch, lasting, variance, interval)
-        for span, rows in enumerate(self.rows.tolist()):
-            ages = self.ages[self.ages <= rows].tolist()
-            routes = [np.maximum(proof[lasting, at], sums.least_size(age)) for at, age in enumerate(ages)]
-            sizes[lasting, span] = np.min(routes, axis=0)
-            # A jump gets one more look after a short wait, and none after that.
-            jump = proof[is_state][:, self.ages <= min(rows, self.watch.tuning.level_wait)].min(axis=1)
-            jump = np.maximum(jump, _PLAIN_JUMP * np.sqrt(variance[is_state]))
-            sizes[is_state, span] = np.minimum(sizes[is_state, span], jump)
-        sizes = np.maximum(sizes, _allowed(self.watch)[:, None])
-        return np.where(np.isfinite(sizes), np.minimum.accumulate(sizes, axis=1), np.nan)
+    def _compare(self, posterior: Posterior, served: list[int], nearby: list[int]) -> None:
+        if len(nearby) > 1:
+            picks = {self._sources[c]: np.outer(self._course, np.equal(nearby, c)) for c in nearby}
+            whitened = np.vstack(list(posterior.factor.whiten(posterior.region.by_test(picks)).values()))
+            whitened /= np.linalg.norm(whitened, axis=0) + 1e-300
+            pairs = np.array(nearby)[np.argwhere(np.triu((whitened.T @ whitened) ** 2 > _TWINS, 1))].tolist()
+            self.near_twins |= {(one, other) for one, other in pairs if one in served or other in served}
 
 
-def _allowed(watch: Watch) -> Floats:
-    """By channel, the size up to which a fault stays within the `accuracy` of its balances, and is not reported."""
-    flow = abs(watch.checks.flow).tocoo()
-    misclosure = flow @ np.r_[np.zeros(watch.variables), [balance.accuracy for balance in watch.model.balances]]
-    sizes = np.where(watch.checks.shows_lastingly, np.inf, 0.0)
-    np.minimum.at(sizes, flow.col, np.atleast_1d(misclosure)[flow.row] / flow.data)
-    return sizes
+def _search_about(rest: Rest, onset: int, end: int, false_alarm_rate: float) -> Search:
+    """With its windows cut as they would be for a fault from the row `onset` on."""
+    even = np.linspace(0, end, _CELLS + 1).round().astype(int)
+    edges = np.union1d(even, [onset, onset + _JUMP_ROWS])
+    search = Search(rest.errors(edges), false_alarm_rate)
+    even = even[np.linspace(0, _CELLS, min(len(search.even), _CELLS + 1)).round().astype(int)]
+    search.even = np.searchsorted(edges, np.union1d(even[abs(even - onset) > _JUMP_ROWS], onset))
+    search.proposed = np.searchsorted(edges, [onset + _JUMP_ROWS])
+    search._recut()
+    return search
 
 
-def _ring(checks: Checks, check: int) -> set[int]:
-    return {other for channel in checks.channels_of([check]) for other in checks.holding(channel)}
+def _sources(rest: Rest, errors: ErrorModel) -> Ints:
+    """By channel of the checks: the source of a bias or a leak there, or −1 if the search suspects none."""
+    count = len(rest.model.variables)
+    found, own = np.full(count + len(rest.model.balances), -1), errors.of_kind(Kind.OFFSET, Kind.LEAK)
+    own = own[errors.spread[own] > 0]
+    found[errors.owner[own] + count * (errors.kind[own] == Kind.LEAK)] = own
+    return found
 
 
-class _RunningSums:
-    """How a unit fault in each channel lifts the score of its best test, once the test's whitening has settled."""
+def _most_slow_noise(rest: Rest, errors: ErrorModel) -> Floats:
+    """By channel of the checks: the variance that its slow noise and its gain's drift may be learnt to have."""
+    (source, group, kernel), weight = errors.parts[:3].astype(int), errors.parts[3]
+    kind, owner, count = errors.kind[source], errors.owner[source], len(rest.model.variables)
+    is_slow = (kernel != STANDING) & np.isin(kind, (Kind.GAIN, Kind.OFFSET, Kind.LEAK))
+    kind, owner, most = kind[is_slow], owner[is_slow], (errors.limits[2, group] * weight)[is_slow]
+    most[kind == Kind.GAIN] *= errors.channels.usual[owner[kind == Kind.GAIN]] ** 2
+    return np.bincount(owner + count * (kind == Kind.LEAK), most, count + len(rest.model.balances)).astype(float)
 
-    def __init__(self, watch: Watch, channels: Ints, variance: Floats, interval: float) -> None:
-        terms, tests = watch.tests.residuals.terms, watch.tests.test_of[channels]
-        now, before = terms["storage"] - interval * terms["late"], terms["storage"] + interval * terms["early"]
-        products = np.array([now * now, before * before, now * before]) * variance[terms["channel"]]
-        own, last, shared = np.add.reduceat(products, watch.tests.residuals.tests["first_term"], axis=1)[:, tests]
-        # The residual is a moving average of order 1, whose innovations settle at this variance.
-        settled = (own + last) / 2 + np.sqrt(np.maximum((own + last) ** 2 / 4 - shared**2, 0.0))
-        settled = np.where(settled > 0, settled, np.inf)
-        self.carry = np.clip(shared / settled, -1 + 1e-6, 1 - 1e-6)
-        places = [watch.tests.place_of(*pair) for pair in zip(tests.tolist(), channels.tolist(), strict=True)]
-        first, step = now[places], (now - before)[places]
-        self.first = first * np.sign(step) / np.sqrt(settled)
-        self.steady = np.abs(step) / (1 - self.carry) / np.sqrt(settled)
-        self.limit = float(watch.monitor.schedule["limit"][0])
 
-    def least_size(self, rows: int) -> Floats:
-        """For an alarm within `rows`."""
-        best = np.full(len(self.steady), np.inf)
-        # Where a level's noise dominates, the score builds up slowly, and a sum that starts later does better.
-        for climb in {math.ceil(share * rows) for share in (1.0, 0.8, 0.6, 0.4, 0.2, 0.1)}:
-            needed = min(self.limit / size + climb * size / 2 for size in SIZES[SIZES > 0])
-            needed = max(needed + _LUCK * math.sqrt(climb), _FAINTEST * climb)
-            gain = self._total(rows) - self._total(rows - climb)
-            best = np.minimum(best, np.divide(needed, gain, out=np.full_like(gain, np.inf), where=gain > 0))
-        return best
+def _alike(checks: Checks, sources: Ints) -> dict[int, Ints]:
+    """Suspected channels whose Q differ by a factor alone, by the first of them. A level, which jumps, stands alone."""
+    is_level = np.isin(np.arange(len(sources)), checks.storage.indices)
+    groups = [[each for each in group if sources[each] >= 0 and not is_level[each]] for group in checks.look_alikes]
+    groups += np.flatnonzero((sources >= 0) & is_level)[:, None].tolist()
+    return {group[0]: np.array(group) for group in groups if group}
 
-    def _total(self, rows: int) -> Floats:
-        return rows * self.steady + (self.first - self.steady) * (1 - self.carry**rows) / (1 - self.carry)
+
+def _root(kernel: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(kernel)
+    return vectors * np.sqrt(values.clip(0))
+
+
+def _least_z(
+    precision: Floats, course: Floats, roots: Sequence[Floats], most: float, needed: float, scales: Floats
+) -> float:
+    """`precision` is Q / N. Each of `roots` is R for a slow noise's kernel R Rᵀ, whose variance is up to `most` / N.
+
+    `scales` are the look-alikes' spreads in standard deviations: as in the search, all their priors count.
+    """
+    variances = most * _RIVAL_SHARES[:, None, None]
+    values, vectors = np.linalg.eigh([root.T @ precision @ root for root in roots])
+    along = np.einsum("kij,ki->kj", vectors, [root.T @ (precision @ course) for root in roots]) ** 2
+    added = variances * values.clip(0)
+    shares = added / (1 + added)
+    taken = along * variances / (1 + added)  # c² w
+    once, twice = taken.sum(axis=2), (taken * shares).sum(axis=2)
+    at_zero = (1 - shares.sum(axis=2) + np.log1p(added).sum(axis=2)) / 2
+    scatter = (1 - 2 * once + (shares**2).sum(axis=2)) / 2
+    z = _PLAIN
+    for _ in range(8):
+        prior = math.log(math.sqrt(2 / math.pi) * (scales / (scales**2 + z**2)).sum())
+        luck = _LUCK * np.sqrt((z**2 * (1 - 2 * once + twice) + scatter).clip(0))
+        z = math.sqrt(max((2 * (needed - prior - at_zero + luck) / (1 - once).clip(1e-9)).max(), 1.0))
+    return z

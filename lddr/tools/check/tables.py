@@ -1,16 +1,20 @@
 """A plant's structure as tables, with names in place of channels."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from lddr.arrays import Floats
+from lddr.diagnosis.channels import repeated_balances
 from lddr.diagnosis.parity import Checks
-from lddr.model.elimination import eliminate
+from lddr.model.elimination import sparse_rows
+from lddr.model.expression import Number
+from lddr.model.linear import outflows
 from lddr.model.plant import Model
-from lddr.model.structure import classify, dependencies
+from lddr.model.structure import classify
 from lddr.tools.check.meters import Meter, pairs_left
 
 FaultName = tuple[str, str]
@@ -24,11 +28,21 @@ def variable_table(model: Model, variance: Floats) -> pd.DataFrame:
 
 
 def balance_table(model: Model) -> pd.DataFrame:
-    """Of balances that repeat each other, the last is the one too many."""
-    names = [balance.name for balance in model.balances]
-    sums, _ = eliminate((weights for weights, _ in dependencies(model.linear)), range(len(names) - 1, -1, -1))
-    repeats = [tuple(names[other] for other in sorted(sums.get(b, ())) if other != b) for b in range(len(names))]
+    names, sums = [balance.name for balance in model.balances], _repeats(model)
+    repeats = [tuple(names[other] for other in sorted(sums.get(b, ()))) for b in range(len(names))]
     return pd.DataFrame({"repeats": pd.Series(repeats, pd.Index(names, name="balance"), dtype=object)})
+
+
+def without_repeats(model: Model) -> Model:
+    """With 0 = 0 for each balance that the error model leaves out. The others keep their places."""
+    repeats, zero = _repeats(model), Number(0.0)
+    balances = (replace(b, left=zero, right=zero) if at in repeats else b for at, b in enumerate(model.balances))
+    return replace(model, balances=tuple(balances), text="") if repeats else model
+
+
+def _repeats(model: Model) -> dict[int, dict[int, float]]:
+    lasting = tuple(replace(balance, when=None) for balance in model.balances)
+    return repeated_balances(replace(model, balances=lasting) if model.has_conditions else model)
 
 
 class FaultTables:
@@ -40,23 +54,33 @@ class FaultTables:
         self.groups = dict(enumerate((group for group in checks.look_alikes if len(group) > 1), 1))
 
     def faults(self, near_twins: Iterable[tuple[int, int]]) -> pd.DataFrame:
-        group_of, near = {c: number for number, group in self.groups.items() for c in group}, defaultdict(set)
-        for one, other in near_twins:
-            near[one].add(other)
-            near[other].add(one)
+        """Each of `near_twins` stands for its look-alikes too."""
+        group_of = {channel: number for number, group in self.groups.items() for channel in group}
+        near = defaultdict[int, set[int]](set)
+        for one, other in (map(self.checks.twins_of, pair) for pair in near_twins):
+            if one is not other:
+                near[one[0]].update(other)
+                near[other[0]].update(one)
+        named = {first: self._named(sorted(others)) for first, others in near.items()}
         columns = {
             "shows": [self._shows(channel) for channel in self.possible],
             "group": pd.array([group_of.get(channel) for channel in self.possible], dtype="Int64"),
-            "nearly_like": [self._named(sorted(near[channel])) for channel in self.possible],
+            "nearly_like": [named.get(self.checks.twins_of(channel)[0], ()) for channel in self.possible],
         }
         return pd.DataFrame(columns, self.index)
 
-    def look_alikes(self, level_of: Mapping[int, int]) -> pd.DataFrame:
+    def look_alikes(self) -> pd.DataFrame:
         names, options, rows = self.model.names, defaultdict(list), []
         for meter in self.meters:
             for first, parts in meter.splits.items():
                 options[first].append((pairs_left(parts), meter.variable, parts))
-        drains = {outflow: level for outflow, level in level_of.items() if self.checks.holding(level)}
+        form = self.model.linear
+        drains = {
+            outflow: level
+            for flow, stored in zip(sparse_rows(form.flow), sparse_rows(form.storage), strict=True)
+            for level in filter(self.checks.holding, stored)
+            for outflow in outflows(flow, stored, level, self.model.measured)
+        }
         for group in self.groups.values():
             _, variable, parts = min(options[group[0]], default=(0, None, [group]))
             sensors = [channel for channel in group if channel < len(names)]
