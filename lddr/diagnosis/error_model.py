@@ -250,6 +250,39 @@ class ErrorModel:
                 return levels[1:], -levels[:-1]
 
             self.families.append(Family(source_of[self.sensor_of[stocks]], self.channels.variables + stocks, exposure))
+            self._feed_compensated(source_of, sums, ends)
+
+    def _feed_compensated(
+        self, source_of: Ints, sums: Callable[[Exposed], Floats], ends: Callable[[Exposed], Floats]
+    ) -> None:
+        """An error e in a reading that a compensation uses is a gain of e ∂log(factor)/∂reading on its meter."""
+        compensation, place = self.channels.terms.compensation, self.model.place
+        feeds = [
+            (pair, column, place[pair[1]])
+            for pair in compensation.slopes(self.cells.edges.value)
+            for column in np.flatnonzero((self.sensor_of == place[pair[0]]) & self.is_noisy).tolist()
+            if source_of[place[pair[1]]] >= 0
+        ]
+        if not feeds:
+            return
+        fed, inputs = np.array([feed[1:] for feed in feeds]).T
+        stocks = np.flatnonzero(self.has_edges[fed])
+
+        def gains(values: Floats, errors: Floats, at: Ints) -> Floats:
+            slopes, none = compensation.slopes(values), np.zeros(len(values))
+            return np.column_stack([slopes.get(feeds[feed][0], none) for feed in at]) * errors[:, inputs[at]]
+
+        def of_sums(exposed: Exposed, at: Ints) -> tuple[Floats, float]:
+            lengths = exposed.record.lengths[:, None]
+            means, errors = exposed.record.sums.value / lengths, sums(exposed) / lengths
+            return exposed.volumes[:, fed[at]] * gains(means, errors, at), 0.0
+
+        def of_ends(exposed: Exposed, at: Ints) -> tuple[Floats, Floats]:
+            levels = exposed.levels[:, fed[stocks[at]]] * gains(exposed.record.edges.value, ends(exposed), stocks[at])
+            return levels[1:], -levels[:-1]
+
+        self.families.append(Family(source_of[inputs], fed, of_sums))
+        self.families.append(Family(source_of[inputs[stocks]], self.channels.variables + fed[stocks], of_ends))
 
     def _feed(self, sources: Ints, channels: Ints, before: float = 0.0) -> None:
         """The sources are the errors themselves: by window, or with `before` = −1, by edge."""

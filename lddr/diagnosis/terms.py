@@ -34,6 +34,7 @@ from lddr.model.expression import (
     needed,
 )
 from lddr.model.plant import Model
+from lddr.signals.compensation import Compensation
 
 _STEP = 1e-6  # of a central difference, as a share of the value
 _TINY = 1e-100  # a weight, so that an input which stays at zero still has a slope
@@ -89,6 +90,7 @@ class Terms:
 
     def __init__(self, model: Model) -> None:
         self.model = plain = model.expanded
+        self.compensation = Compensation(model)
         self.is_linear = model.is_linear
         self._names = {**plain.definitions, **plain.results}
         inputs: list[Name | Rate] = [*map(Name, plain.names), *map(Rate, plain.names)]

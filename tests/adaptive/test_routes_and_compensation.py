@@ -205,3 +205,25 @@ def test_tickets_that_are_booked_at_the_wrong_moment_do_not_move_the_level(timin
     assert (
         abs(output.estimates[:, 2] - ticket_flows(truth, 1.0 * ROWS)["trucks"]) <= 3 * output.std[:, 2]
     ).mean() > 0.98
+
+
+@pytest.mark.parametrize("is_checked", [False, True])
+def test_a_pressures_error_is_one_error_of_all_the_totals_on_its_header(is_checked):
+    """The gauge reads 4% high, within its accuracy, so each meter reads 2% high."""
+    flows = {name: 10 + 3 * np.sin(ROWS / pace) for name, pace in zip("abc", (20, 27, 34), strict=True)}
+    keys = dict.fromkeys(flows, f'{MEAN}, accuracy = "0.5%", compensation = "sqrt(p / 8)"')
+    keys |= {
+        "p": 'sigma = 0.01, accuracy = "6%"',
+        "all": f'{MEAN}, accuracy = "0.5%"' if is_checked else "measured = false",
+    }
+    raw = {name: flow / np.sqrt(PRESSURE / 8) for name, flow in flows.items()}
+    readings = noisy(table(ROWS, **raw, p=1.04 * PRESSURE, all=sum(flows.values())), [0.1, 0.1, 0.1, 0.01, 0.1])
+    result = lddr.reconcile(plant(keys, {"header": "all = a + b + c"}), readings)
+    totals = result.totals()
+    error, std = (
+        totals.means["all"].iloc[0] / sum(flows.values()).mean() - 1,
+        (totals.std / totals.estimates)["all"].iloc[0],
+    )
+    assert not result.faults
+    assert error == pytest.approx(0 if is_checked else 0.02, abs=0.002)
+    assert std == pytest.approx((0.005 if is_checked else 0.03) / 1.96, rel=0.1)
