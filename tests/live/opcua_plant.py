@@ -48,7 +48,10 @@ async def set_limits(server):
 
 
 def spoil_history(how):
-    """`silent` never answers, `stalled` holds up the whole connection, and `busy` has no room for the first request."""
+    """A `silent` server never answers, a `stalled` one holds up the whole connection, and a `rude` one hangs up.
+
+    A `busy` one has no room for the first request.
+    """
     read, respond, asked = InternalSession.history_read, UaProcessor.send_response, []
 
     async def spoilt_read(session, request):
@@ -60,8 +63,10 @@ def spoil_history(how):
         return await read(session, request)
 
     def spoilt_response(processor, handle, header, response, *rest, **more):
-        if not (how == "silent" and isinstance(response, ua.HistoryReadResponse)):
+        if how == "busy" or not isinstance(response, ua.HistoryReadResponse):
             respond(processor, handle, header, response, *rest, **more)
+        elif how == "rude":
+            processor._transport.close()
 
     InternalSession.history_read, UaProcessor.send_response = spoilt_read, spoilt_response
 
@@ -73,7 +78,7 @@ async def serve(url, *features):
     await server.init()
     if "limits" in features:
         await set_limits(server)
-    for how in {"silent", "stalled", "busy"}.intersection(features):
+    for how in {"silent", "stalled", "rude", "busy"}.intersection(features):
         spoil_history(how)
     server.set_endpoint(url)
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])

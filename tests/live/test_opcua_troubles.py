@@ -138,9 +138,9 @@ def test_a_short_history_leaves_its_sensor_missing_and_a_busy_server_is_asked_ag
     assert "Fault" not in stream.log()
 
 
-@pytest.mark.parametrize("how", ["silent", "stalled"])
+@pytest.mark.parametrize("how", ["silent", "stalled", "rude"])
 def test_history_that_is_not_answered_does_not_keep_live_readings_out(opcua, after_an_outage, monkeypatch, how):
-    monkeypatch.setattr("lddr.live.opcua.session.HISTORY_SECONDS", 0.3)
+    monkeypatch.setattr("lddr.live.opcua.session.HISTORY_SECONDS", 100 if how == "rude" else 0.3)
     if how == "stalled":
         monkeypatch.setattr("lddr.live.opcua.source._CHECK_SECONDS", 0.1)
         monkeypatch.setattr("lddr.live.opcua.source._TIMEOUT", 3)
