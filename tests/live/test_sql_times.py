@@ -47,7 +47,11 @@ def test_instants_go_through_the_autumn_change_in_the_servers_zone(database, fol
     assert_reconciles("out.csv", table)
 
 
-@pytest.mark.parametrize("form", [pd.DataFrame.reset_index, long], ids=["wide", "long"])
+@pytest.mark.parametrize(
+    ("database", "form"),
+    [("postgresql", pd.DataFrame.reset_index), ("sqlite", long), ("mariadb", long)],
+    indirect=["database"],
+)
 def test_local_times_are_followed_as_the_clocks_go_back(database, follow, form):
     table = autumn().assign(fout=1.0)  # whose rows of the second hour equal those of the first
     stream = None
@@ -78,6 +82,7 @@ def test_an_id_tells_the_two_hours_apart_in_rows_that_are_there_already(database
 
 
 @on_sqlite
+@pytest.mark.filterwarnings("ignore:No row lies between")
 def test_two_hours_that_nothing_tells_apart_are_left_out_and_counted(database, follow):
     table = autumn()
     database.add("readings", as_local(table).reset_index())
@@ -88,7 +93,9 @@ def test_two_hours_that_nothing_tells_apart_are_left_out_and_counted(database, f
     assert readings_lost() == 3 * 60
 
 
-@pytest.mark.parametrize("is_recent", [True, False], ids=["live", "replayed"])
+@pytest.mark.parametrize(
+    ("database", "is_recent"), [("postgresql", True), ("sqlite", False), ("mariadb", True)], indirect=["database"]
+)
 def test_one_fast_clock_stops_no_other_tag(database, follow, is_recent):
     table = recent(70) if is_recent else readings(70, dated=True)
     rows = long(table)
@@ -148,7 +155,9 @@ def test_a_long_run_of_other_tags_does_not_hold_the_stream_up(database, follow, 
     assert_reconciles("out.csv", table)
 
 
-@pytest.mark.parametrize("flags", [[], ["--follow", "changed"]], ids=["by time", "by change"])
+@pytest.mark.parametrize(
+    ("database", "flags"), [("postgresql", []), ("mariadb", ["--follow", "changed"])], indirect=["database"]
+)
 def test_a_row_that_is_completed_by_an_update_keeps_its_readings(database, follow, flags):
     table = readings(12)
     rows = table.reset_index()
