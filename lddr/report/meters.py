@@ -68,8 +68,9 @@ def _counts(index: int, digest: Digest) -> Sequence[Content]:
     scatter, declared, far_off = tally.scatter(index), tally.declared_sigma(index), tally.far_off(index)
     is_still = tally.read[index] >= _ENOUGH_ROWS and tally.lowest[index] == tally.highest[index]
     remark = "always zero" if tally.highest[index] == 0 else "never changes"
-    # An estimate that only repeats its reading says nothing of either.
-    if np.isnan(declared) and scatter < _REPEATED * (tally.highest[index] - tally.lowest[index]):
+    # An estimate that only repeats its reading says nothing of either. Nor does a raw reading of a compensated meter.
+    is_repeated = np.isnan(declared) and scatter < _REPEATED * (tally.highest[index] - tally.lowest[index])
+    if is_repeated or variable.compensation is not None:
         scatter, far_off = math.nan, None
     usual = f"{number(scatter, 2)} {unit_of(variable, digest.model)}".strip()
     return (

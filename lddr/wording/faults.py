@@ -149,6 +149,8 @@ def advice(fault: Fault, model: Model) -> str:
         else f"Inspect {place} and its lines for a leak, an open drain or an unmetered draw.",
         "imbalance": f"Check the meters around {place}, and that the model has every stream and the right sizes.",
     }[fault.kind]
+    if fault.kind == "bias" and _variable(fault.location, model).tickets:
+        action = f"Check the tickets of {place} against a weighing of your own."
     meters = [sensor(place, model) for kind, place in fault.alternatives if kind in ("bias", "stuck")]
     units = [place for kind, place in fault.alternatives if kind == "leak"]
     steps = [
