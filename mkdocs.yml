@@ -68,6 +68,7 @@ nav:
   - Methods:
       - Which method: methods/index.md
       - The default: methods/adaptive.md
+      - The error model: methods/errors.md
       - Measured figures: methods/measured.md
       - Nonlinear flowsheets: methods/flowsheets.md
       - One nonlinear unit: methods/mixture.md
