@@ -109,6 +109,17 @@ def store_streams(folder):
         path.unlink()
 
 
+def store_totals(folder):
+    """The stream has seen 400 of the 480 rows in ../streams/data.csv, and stopped within its second period."""
+    folder.mkdir()
+    lines = (folder.parent / "streams" / "data.csv").read_text().splitlines(keepends=True)
+    arguments = "stream four-tank --period 230 --totals {0}totals.csv --checkpoint {0}model.state"
+    command(folder, arguments.format(""), lines[:401], stdout=subprocess.DEVNULL).check_returncode()
+    command(folder, arguments.format("unbroken-"), lines, stdout=subprocess.DEVNULL).check_returncode()
+    for path in *folder.glob("unbroken-*.state"), *folder.glob(".*.lock"):
+        path.unlink()
+
+
 def store_fleet(folder):
     folder.mkdir()
     for name, faults in {"north": ["bias:f5:1:20"], "south": []}.items():
@@ -125,7 +136,8 @@ if __name__ == "__main__":
     os.chdir(sys.argv[1])
     jobs = [(f"{method}.checkpoint", store_method, [method]) for method in METHODS]
     jobs += [(f"{name}.checkpoint", store_midway, case) for name, case in MIDWAY.items()]
-    for name, store, arguments in *jobs, ("streams", store_streams, []), ("fleet", store_fleet, []):
+    jobs += [("streams", store_streams, []), ("totals", store_totals, []), ("fleet", store_fleet, [])]
+    for name, store, arguments in jobs:
         if not Path(name).exists():
             store(Path(name), *arguments)
             print(f"Wrote {name}.")

@@ -110,6 +110,19 @@ def test_a_stream_with_no_model_carries_on(streams):
     assert sigmas_apart(got.iloc[400:], expected, lddr.load_model("four-tank")) < 0.5
 
 
+@pytest.mark.parametrize("stored", sorted(HERE.glob("format-*/totals")), ids=lambda path: path.parent.name)
+def test_a_streams_open_period_is_carried_on(stored, tmp_path):
+    folder, data = shutil.copytree(stored, tmp_path / "totals"), stored.parent / "streams" / "data.csv"
+    stream(folder, "four-tank --period 230 --totals totals.csv --checkpoint model.state", data.read_text())
+    assert (folder / "totals.csv").read_bytes().startswith((stored / "totals.csv").read_bytes())
+    got, expected = (pd.read_csv(folder / name, index_col=0) for name in ("totals.csv", "unbroken-totals.csv"))
+    assert got["period_covered"].to_dict() == {0: 1, 230: 1}
+    assert got["h3_opening"][230] == pytest.approx(got["h3_closing"][0])
+    for flow in "f1", "f2", "q1", "q2":
+        assert got[f"{flow}_raw"][230] == pytest.approx(expected[f"{flow}_raw"][230], rel=1e-6)
+        assert got[flow][230] == pytest.approx(expected[flow][230], abs=2 * got[f"{flow}_std"][230])
+
+
 def test_unsent_lines_are_sent(streams):
     with np.load(streams / "unsent.state") as archive:
         unsent = archive["stream.owed.estimates"].tobytes().decode()
