@@ -16,7 +16,7 @@ from lddr.diagnosis.channels import Channels
 from lddr.diagnosis.error_model import ErrorModel, Kind
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.faults import chances_by_place, faults_of, is_standing
-from lddr.diagnosis.mistakes import mistake
+from lddr.diagnosis.mistakes import mistake, unexplained
 from lddr.diagnosis.recorder import Recorded
 from lddr.diagnosis.search import Search
 from lddr.diagnosis.standing_belief import standing_belief
@@ -52,9 +52,25 @@ class Account:
             self.windows, self.changes = self.posterior.windows, self.posterior.changes
             found = {change: mistake(self.posterior, change) for change in self.changes if not self._is_allowed(change)}
             self.mistakes = {change: finding for change, finding in found.items() if finding}
+            self._join_mistakes()
             self.findings = list({found.balance: found for found in reversed(self.mistakes.values())}.values())[::-1]
             faults = sorted(self._faults(), key=lambda fault: (fault.detected, fault.location))
             self.faults = [_plain(replace(fault, id=number)) for number, fault in enumerate(faults, 1)]
+
+    def _join_mistakes(self) -> None:
+        """A change that shows only where the model is wrong is part of that mistake. If it too lasts throughout, the
+        cause that was found does not close the balance.
+        """
+        region, balances, cells = self.posterior.region, self.model.balances, len(self.errors.cells.steps)
+        by_balance = {found.balance: found for found in self.mistakes.values()}
+        for change in [change for change in self.changes if change not in self.mistakes and not change.is_known]:
+            tests = [test for test, *_ in region.loads_of(change.lead.source)]
+            names = [balances[self.channels.balance_of[test]].name for test in tests]
+            if names and all(name in by_balance for name in names):
+                self.mistakes[change] = found = by_balance[names[0]]
+                if change.lead.last - change.lead.first == cells:
+                    vague = unexplained(self.errors, tests[0])
+                    self.mistakes = {key: vague if own == found else own for key, own in self.mistakes.items()}
 
     def courses(self, change: Change) -> Iterator[tuple[Suspect, float, Floats]]:
         """For each place that may be the one: its likeliest suspect, its chance, and its source's values by slot."""

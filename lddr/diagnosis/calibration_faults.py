@@ -70,7 +70,9 @@ def _beyond(posterior: Posterior, gain: int, offset: int, limit: float, sigmas: 
     is_out = np.sign(shares[worst]) * shares > limit
     first, last = np.flatnonzero(is_out)[[0, -1]]
     inside = (np.arange(len(shares)) >= first) & (np.arange(len(shares)) <= last)
-    amount, amount_std = posterior.estimate({gain: volumes * inside} | ({} if is_state else {offset: running * inside}))
+    amount, amount_std = posterior.estimate(
+        {gain: volumes * inside} | ({} if is_state else {offset: running * inside}), with_changes=False
+    )
     volume, time = volumes @ inside, running @ inside
     late = posterior.estimate({gain: np.eye(len(shares))[worst]})[1]
     if (

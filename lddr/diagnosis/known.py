@@ -18,7 +18,10 @@ def known_changes(errors: ErrorModel, entries: Iterable[Known]) -> Iterator[Chan
     """The entries' times are on the rows' clock. An entry outside the record is none."""
     times, count = errors.cells.times, len(errors.cells.steps)
     for known in (known for known in entries if known.what in _KINDS):
-        given = [None if time is None else int(abs(times - cast(float, time)).argmin()) for time in (known.start, known.until)]
+        given = [
+            None if time is None else int(abs(times - cast(float, time)).argmin())
+            for time in (known.start, known.until)
+        ]
         first, last = given[0] or 0, count if given[1] is None else given[1]
         for source in errors.of_kind(_KINDS[known.what]).tolist():
             if errors.place_of(source)[1] != known.where or first >= last:

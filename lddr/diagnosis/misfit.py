@@ -248,8 +248,10 @@ def _best_shift(residual: Floats, term: Floats) -> tuple[float, float]:
     left = rest @ rest + 2 * products + squares[count:] - squares[:-count]
     # A signal that repeats itself fits as well a period later, so prefer the least shift.
     at = int((left * (1 + 0.1 * abs(np.arange(-reach, reach + 1)) / reach))[1:-1].argmin()) + 1
-    # A clock is late throughout. A shift that helps in one stretch alone has only fitted some step.
-    for part in np.array_split(np.arange(count), 2):
+    # A clock is late throughout. A shift that helps in one stretch alone has only fitted some step, and one that helps
+    # only beyond the rows that still overlap has pushed a step off the record's end.
+    overlap = np.arange(abs(at - reach), count - abs(at - reach))
+    for part in np.array_split(overlap, 2):
         if np.var(rest[part] + padded[at + part]) > _SHIFT_HELPS**0.5 * np.var(residual[part]):
             return 1.0, 0.0
     below, least, above = left[at - 1 : at + 2]

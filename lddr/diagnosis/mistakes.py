@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lddr.diagnosis.changes import Change, Shape, Suspect
-from lddr.diagnosis.error_model import Kind
+from lddr.diagnosis.error_model import ErrorModel, Kind
 from lddr.diagnosis.fault import ModelFinding
 from lddr.diagnosis.posterior import Posterior
 from lddr.diagnosis.windows import Windows
@@ -39,17 +39,22 @@ def mistake(posterior: Posterior, change: Change) -> ModelFinding | None:
     if is_factor and is_constant:
         is_sign = abs(size - 2) < _NEAR
         return ModelFinding(balance, "sign" if is_sign else "factor", names[variable], -1.0 if is_sign else 1 - size)
-    rates = np.nan_to_num(channels.by_cell.values[:, test]) / errors.cells.lengths
-    typical = math.sqrt(np.mean(rates**2))
+    vague = unexplained(errors, test)
     by_cell = np.repeat(
         np.nan_to_num(windows.residuals.values[:, test]) / windows.record.lengths, np.diff(windows.cuts)
     )
-    if kind == Kind.OFFSET and np.median(abs(by_cell)) < _NEAR * typical:  # a meter that is wrong now and then
+    if kind == Kind.OFFSET and np.median(abs(by_cell)) < _NEAR * vague.value:  # a meter that is wrong now and then
         return None
     is_unsteady = lead.shape == Shape.ERRATIC or (
         kind in (Kind.LEAK, Kind.OFFSET, Kind.TERM) and _is_unsteady(windows, test, lead)
     )
-    return ModelFinding(balance, "unexplained", "", typical) if is_factor or kind == Kind.LAG or is_unsteady else None
+    return vague if is_factor or kind == Kind.LAG or is_unsteady else None
+
+
+def unexplained(errors: ErrorModel, test: int) -> ModelFinding:
+    rates = np.nan_to_num(errors.channels.by_cell.values[:, test]) / errors.cells.lengths
+    balance = errors.model.balances[errors.channels.balance_of[test]].name
+    return ModelFinding(balance, "unexplained", "", math.sqrt(np.mean(rates**2)))
 
 
 def _is_unsteady(windows: Windows, test: int, lead: Suspect) -> bool:

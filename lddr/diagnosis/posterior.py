@@ -174,18 +174,23 @@ class Posterior:
             means[dense] += weights[:, None] * (self.rho[dense] @ kernel)
         return means
 
-    def prior_of(self, source: int) -> Floats:
-        """K, with the changes at that source."""
+    def prior_of(self, source: int, with_changes: bool = True) -> Floats:
+        """K, with the changes at that source or without."""
         own = np.tensordot(self.weights[source], self.windows.kernels, 1) + np.diag(self.diagonals[source])
-        return sum((self.covariance_of(change) for change in self.changes if change.lead.source == source), own)
+        changes = [change for change in self.changes if with_changes and change.lead.source == source]
+        return sum(map(self.covariance_of, changes), own)
 
     def variances_under(self, source: int, prior: Floats) -> Floats:
         """By slot: the posterior variance of the part of a source that has this `prior` covariance."""
         return (prior.diagonal() - ((prior @ self.precision(source)) * prior).sum(axis=1)).clip(0)
 
-    def estimate(self, functional: Mapping[int, Floats]) -> tuple[float, float]:
+    def estimate(self, functional: Mapping[int, Floats], with_changes: bool = True) -> tuple[float, float]:
         """The mean and standard deviation of a weighted sum of the sources' values, given by source and slot."""
-        mean, variance, loads = 0.0, 0.0, {source: self.prior_of(source) @ each for source, each in functional.items()}
+        mean, variance, loads = (
+            0.0,
+            0.0,
+            {source: self.prior_of(source, with_changes) @ each for source, each in functional.items()},
+        )
         for source, load in loads.items():
             mean, variance = mean + float(load @ self.rho[source]), variance + float(load @ functional[source])
         known = self.factor.whiten(self.region.by_test({source: load[:, None] for source, load in loads.items()}))

@@ -36,6 +36,7 @@ _GROSS = 0.3  # of a reading: a factor that no drift explains
 _RIVALS, _CLOSE = 16, 15.0  # suspects that are weighed in full; and all within so many nats of the best
 _MISPLACED = 0.05  # the chance that slow noise, which the cells' likelihood leaves out, has misplaced an onset
 _LEAST_ODDS = 3.0  # at the usual false alarm rate, however long the record: twenty to one
+_GAINING = math.log(0.25)  # material runs out of a pipe more often than into it
 _ERRATIC = 3  # changes at one balance, from which it may simply not hold
 
 
@@ -91,6 +92,7 @@ class Search:
                 self._name(change)
             self._recut()
             posterior = self._learnt(self.whole, 3)
+        self._learn_afresh()
         self._prune()
         self._give_up_on_balances()
         return self._with_balanced_gains()
@@ -298,6 +300,7 @@ class Search:
             return
         least = max(suspect.log_odds for suspect in found) - _CLOSE
         found = [self._with_own_signal(change, suspect) for suspect in found if suspect.log_odds > least]
+        found = [s.weighed(_GAINING * (self.errors.kind[s.source] == Kind.LEAK and s.size < 0)) for s in found]
         places = [self.errors.place_of(suspect.source) for suspect in found]
         odds = {
             place: logsumexp([s.log_odds for s, own in zip(found, places, strict=True) if own == place])
@@ -368,6 +371,14 @@ class Search:
         jump = suspect._replace(first=edge, last=self.count, size=-suspect.size) if not suspect.first else suspect
         ratio = self.own_signals.ratios(jump, Edge(np.array([edge]), np.ones(1)))[0]
         return self.threshold - min(math.log(max(ratio, 1)), _SECOND_LOOK)
+
+    def _learn_afresh(self) -> None:
+        """Variances that grew while a change was still missing may stay too high. Try them from their first values."""
+        if self.changes:
+            to_beat, variances = self._learnt(self.whole, 0).log_score, self.variances
+            self.variances = self.errors.limits[0]
+            if not self._try(self.whole, self.changes, to_beat):
+                self.variances = variances
 
     def _prune(self) -> None:
         """A change may only have made up for the shape of another. Try whether that one can vary, or last, instead."""
