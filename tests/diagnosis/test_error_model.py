@@ -95,7 +95,7 @@ def case(name):
 
 
 def some_variances(errors, seed=0):
-    first, least, most = errors.limits
+    first, least, most = errors.limits[:3]
     return (first * np.exp(np.random.default_rng(seed).standard_normal(len(first)))).clip(least, most)
 
 
@@ -117,7 +117,7 @@ def assert_same_covariance(found, expected, tolerance=1e-5):
 
 def white_and_standing(errors):
     """The variances of a plant that has only the errors that its model states."""
-    variances = 1.0 * (errors.limits[0] == 1)
+    variances = 1.0 * ((errors.limits[0] == 1) | (errors.limits[2] >= 30) & (errors.limits[1] > 0.01))
     assert variances[errors.parts[1, errors.parts[2] == STANDING].astype(int)].all()
     return variances
 
@@ -186,28 +186,28 @@ def test_learning_raises_the_likelihood_until_no_variance_can_do_much_better(nam
     errors = case(name)
     posterior, likelihoods = posterior_of(errors, CUTS, some_variances(errors, 1)), []
     for _ in range(40):
-        likelihoods.append(posterior.log_likelihood)
+        likelihoods.append(posterior.log_score)
         posterior = posterior.learnt(1)
     assert np.diff(likelihoods).min() > -1e-6
     assert likelihoods[-1] > likelihoods[0] + 0.5
-    _, least, most = errors.limits
+    least, most = errors.limits[1:3]
     assert ((least <= posterior.variances) & (posterior.variances <= most)).all()
     for group in np.flatnonzero(least < most):
         for factor in (0.5, 2):
             other = (posterior.variances * np.where(np.arange(len(most)) == group, factor, 1)).clip(least, most)
-            assert type(posterior)(posterior.region, other, []).log_likelihood < posterior.log_likelihood + 0.02
+            assert type(posterior)(posterior.region, other, []).log_score < posterior.log_score + 0.02
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_variance_moves_up_the_slope_of_the_dense_likelihood(name):
     errors = case(name)
-    posterior, (_, least, most) = posterior_of(errors, CUTS, some_variances(errors)), errors.limits
+    posterior, (_, least, most, cost) = posterior_of(errors, CUTS, some_variances(errors)), errors.limits
     dense, seen, expected = Dense(posterior), np.zeros(len(most)), np.zeros(len(most))
     for source, group, unit in dense.parts:
         seen[group] += dense.rho[source] @ unit @ dense.rho[source]
         expected[group] += np.trace(dense.Q[source] @ unit)
     after = posterior.learnt(1).variances
-    is_free = (least < after) & (after < most) & (posterior.variances * abs(seen - expected) > 1e-6)
+    is_free = (cost == 0) & (least < after) & (after < most) & (posterior.variances * abs(seen - expected) > 1e-6)
     assert is_free.sum() > 10
     # A step may be damped, but goes no further than the fixed point's.
     shares = np.log(after / posterior.variances)[is_free] / np.log(seen[is_free] / expected[is_free])
@@ -222,7 +222,9 @@ def brute_force(dense, source, spread, priors, is_ramp):
         if is_ramp:
             if last < len(times) - 1 or rows[-1] - rows[first] < BURST_ROWS:
                 continue
-            course *= np.r_[0, (times[:-1] + times[1:]) / 2 - times[first]] / (times[-1] - times[first])
+            # A drift that is older than the record is zero at its middle, where the standing error holds.
+            begin = times[first] if first else (times[0] + times[-1]) / 2
+            course *= np.r_[0, (times[:-1] + times[1:]) / 2 - begin] / (times[-1] - begin)
         signature = dense.L[source] @ course
         weight = signature @ dense.inverse @ signature
         size = signature @ dense.inverse @ dense.r / weight if weight > 1e-9 else 0.0
@@ -259,7 +261,7 @@ def test_the_scan_finds_what_trying_every_span_finds(fault):
                 # A meter's two sources share its chance, and a factor that shrinks a reading pays its Jacobian.
                 weight = 0.0 if errors.kind[source] == Kind.LEAK else np.log(0.5)
                 if errors.kind[source] == Kind.SPAN and 0 < size < 2:
-                    weight += (last - first) * np.log(abs(1 - size))
+                    weight += (last - first) * ((1 - size) ** 2 - 1) / 2
                 assert suspect.log_odds == pytest.approx(odds + weight, abs=1e-4)
                 lasting = [span[3] for span in spans if CUTS[span[1]] - CUTS[span[0]] >= BURST_ROWS]
                 share = np.exp(logsumexp([-np.inf, *lasting]) - odds)

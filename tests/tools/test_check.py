@@ -174,7 +174,7 @@ def test_a_record_that_does_not_fit_the_model_says_so():
 def test_a_record_that_drifts_hides_larger_faults_and_a_smooth_one_is_named():
     data = noisy(table(np.arange(1500), f1=10, f2=6, f3=4), 0.04)
     steady = lddr.check(split(), data)
-    assert "smoother than their sigmas say" in steady.notes[0]
+    assert "agree better than their sigmas say" in steady.notes[0]
     data["f1"] += 0.1 * np.sin(np.arange(1500) / 40)
     assert (lddr.check(split(), data).smallest[3000] > 2 * steady.smallest[3000]).all()
 

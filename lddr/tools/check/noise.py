@@ -50,7 +50,7 @@ def recorded_noise(model: Model, record: Record, declared: Noise, rate: float) -
         for source, kernel in np.argwhere(weights).tolist()
     }
     white = np.where(np.isnan(white), declared.white, white)
-    notes = _surprises(model, rough, white)
+    notes = _surprises(model, white)
     if places := [fault.location for fault in account.faults if fault.end is None]:
         notes.append(
             f"{record.source} ends with a fault at or near {listing(places)}, which `lddr reconcile` describes. "
@@ -64,7 +64,7 @@ def recorded_noise(model: Model, record: Record, declared: Noise, rate: float) -
 def _white_noise(account: Account) -> Floats:
     """By variable and by balance, a row's variance with all that was learnt to be new in each window."""
     errors, channels, windows = account.errors, account.channels, account.windows
-    (_, least, most), sources, groups = errors.limits, windows.diagonal_sources, windows.diagonal_groups
+    (least, most), sources, groups = errors.limits[1:3], windows.diagonal_sources, windows.diagonal_groups
     # A part that is not learnt is a gap's doubt, unless sensors share it.
     is_noise = np.isin(errors.kind[sources], (Kind.NOISE, Kind.EDGE, Kind.MISS)) & (least < most)[groups]
     variances = account.posterior.variances[groups] * (is_noise | (errors.kind[sources] == Kind.SHARED))
@@ -86,20 +86,19 @@ def _slow_as_white(account: Account) -> Floats:
     return found * np.where(errors.channels.is_state, 1, np.diff(account.windows.record.rows).max())
 
 
-def _surprises(model: Model, rough: Floats, variance: Floats) -> list[str]:
+def _surprises(model: Model, variance: Floats) -> list[str]:
     """Where a record's noise is far from the model's sigmas."""
-    declared = np.where(model.measured & (model.column("sigma") > 0), model.column("sigma"), np.nan)
-    learnt = np.sqrt(variance[: len(declared)]) / declared
-    # A declared sigma is a floor to what is learnt, so less noise shows only in the readings themselves.
-    rough = rough / declared
-    worse = "agree worse than their sigmas say, and the sizes go by the record"
-    better = "are smoother than their sigmas say, and the sizes go by the sigmas"
+    declared = model.column("sigma")
+    ratio = np.sqrt(variance[: len(declared)]) / np.where(model.measured & (declared > 0), declared, np.nan)
     notes = []
-    for ratio, is_off, how, advice in (
-        (learnt, learnt > _SURPRISE, worse, "`lddr screen` and `lddr calibrate` may show why."),
-        (rough, (rough > 0) & (rough < 1 / _SURPRISE) & (learnt <= _SURPRISE), better, "A lower sigma finds more."),
+    for is_off, how, advice in (
+        (ratio > _SURPRISE, "worse", " `lddr screen` and `lddr calibrate` may show why."),
+        (ratio < 1 / _SURPRISE, "better", ""),
     ):
         if is_off.any():
             times = listing(f"{number(ratio[i], 2)} in {model.names[i]}" for i in np.flatnonzero(is_off))
-            notes.append(f"The readings {how}. Their noise is the sigma times {times}. {advice}")
+            notes.append(
+                f"The readings agree {how} than their sigmas say. Like the detector, the sizes go by the record, "
+                f"whose noise is the sigma times {times}.{advice}"
+            )
     return notes

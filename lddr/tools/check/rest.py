@@ -22,6 +22,12 @@ class Noise(NamedTuple):
     slow: Mapping[tuple[int, int, int], float] = {}  # variances, by a source's kind and owner, and by kernel
 
 
+class _Unseen(Channels):
+    def noise_ceilings(self) -> Floats:
+        """These sums hold no drawn noise, so their smoothness says nothing of the sensors."""
+        return np.full(2 * self.variables, np.inf)
+
+
 class Rest:
     """Every balance holds, every route is open, and a sensor whose noise is not known gives no reading."""
 
@@ -44,7 +50,7 @@ class Rest:
     def errors(self, rows: Ints) -> ErrorModel:
         """Of a record whose cells begin and end at these rows."""
         cells = self._record(rows.astype(float))
-        return ErrorModel(Channels(self.terms, cells), cells)
+        return ErrorModel(_Unseen(self.terms, cells), cells)
 
     def variances(self, errors: ErrorModel) -> Floats:
         """Standing errors and white noise have their priors. The rest are as small as a clean plant shows them."""
