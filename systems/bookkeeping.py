@@ -27,9 +27,9 @@ OF_MEANS = ("counters", "new unit", "amounts", "composites", "tickets")
 
 
 class Bookkeeping:
-    """`text` is the model file, with one line a variable. `flows` are read as means."""
+    """`text` is the model file, a line a variable. `flows` are what the flow meters saw, before any logger."""
 
-    def __init__(self, text: str, readings: pd.DataFrame, flows: list[str]) -> None:
+    def __init__(self, text: str, readings: pd.DataFrame, flows: pd.DataFrame) -> None:
         self.text, self.readings, self.flows = text, readings.copy(), flows
         self.tickets: pd.DataFrame | None = None
         self.lab: pd.DataFrame | None = None
@@ -60,8 +60,7 @@ class Bookkeeping:
         return shows
 
     def _running_sum(self, name: str) -> Floats:
-        """What a logger misses, the meter still counts."""
-        return np.cumsum(self.readings[name].interpolate(limit_direction="both").to_numpy() * self.lengths)
+        return np.cumsum(self.flows[name].to_numpy() * self.lengths)
 
     def _every_few_rows(self, rng: np.random.Generator) -> Ints:
         return np.unique(np.r_[0 : len(self.times) : rng.integers(2, 9), len(self.times) - 1])

@@ -131,6 +131,7 @@ def zoo_plant(
     spoil_sensors(times, readings, [one for one in faults if one.kind != "stuck"], model)
     if has["cut-off"]:
         readings[truth == 0] = 0
+    metered = readings.copy()
     readings += site.sigma * gross
     _log(readings, site.sigma, model.measured, has, rngs)
     spoil_sensors(times, readings, [one for one in faults if one.kind == "stuck"], model)
@@ -139,7 +140,7 @@ def zoo_plant(
 
     index, names = pd.Index(times, name="time"), pd.Index(model.names)
     read = pd.DataFrame(readings, index, names).loc[:, model.measured]
-    books = bookkeeping.Bookkeeping(text, read, site.names[: len(network.law)])
+    books = bookkeeping.Bookkeeping(text, read, pd.DataFrame(metered, index, names).iloc[:, : len(network.law)])
     site.shows |= books.keep(has, rngs)
     return ZooPlant(
         seed,

@@ -95,7 +95,8 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
             if report:
                 report.add(result)
             watch(result, done)
-        if is_asked or is_shown:
+        # What the posterior books without naming a fault withholds the all-clear, and only the statement has it.
+        if is_asked or is_shown or (result._account and result._account.changes and not result.faults):
             findings.statement = totaliser.statement()
         if write_totals:
             if not findings.statement:

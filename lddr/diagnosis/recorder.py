@@ -26,6 +26,7 @@ _HUGE = 1e37  # from here up a number is a logger's code for no reading
 _OUTAGE = 5.0  # an interval this many times the usual one holds missing rows
 _USUAL = 9  # the usual interval is the median of so many about it
 _SINCE_LAST = ("total", "composite")  # each reading is the mean since the one before
+_WINDOWS = 64  # about as many as the error model has. It takes the doubts at their edges to be independent
 _VALUES = 500_000  # rows times variables, in a chunk and among the cells
 _FEWEST, _MOST_ROWS, _MOST_CELLS = 1024, 32_768, 4096
 _LIVE_ROWS, _CELLS_AN_OCTAVE = 256, 8  # in a stream's chunk; in each doubling of its cells' age
@@ -261,6 +262,9 @@ class _Chunk:
     def record(self, terms: Terms, signals: list[_Signal], raw: Floats, estimates: Floats, is_linear: bool) -> Record:
         holds = self.model.balances_hold(raw.T).T
         holds = holds[:, 1:] & holds[:, :-1]
+        for index in self.provenance.marks.censored:  # the row's estimate is in the range, and is no leap to its middle
+            is_placed = (self._spreads(index) > 0) & np.isfinite(signals[index].readings + estimates[index])
+            signals[index].readings[is_placed] = estimates[index, is_placed]
         estimates = np.array([self._joined(column, 0.0) for column in estimates])
         values = np.array(
             [self._joined(each.readings, column) for each, column in zip(signals, estimates, strict=True)]
@@ -340,6 +344,7 @@ class _Chunk:
         )
         if spreads.any():  # the truth may lie on one side of the middle all the while, so these errors add up
             sums = sums._replace(doubt=sums.doubt + mean(spreads) * (mean(spreads) @ lengths))
+            spreads = spreads * max(_WINDOWS * np.mean(spreads > 0), 1) ** 0.5
         if tickets:
             sums = sums._replace(noise=tickets.scatter(self.times) * mean(is_read), holds=nothing)
             noise = no_edges + sums.noise.sum() / lengths.sum()

@@ -24,6 +24,7 @@ _BEYOND_REACH = 10.0  # times the fastest rate so far: neither noise nor a rever
 _FADING = 0.999  # of that rate at each rise, so that one wild reading is forgotten
 _SURE_STEPS = 20  # from which they are the counter's resolution
 _ORDINARY = 3.0  # times the fastest rate so far, which a flow may reach from one reading to the next
+_SAME_DIGITS = 1e-3  # of the total. A new meter's total lies so near a power of ten times the old one once in 1,000
 # Powers of ten; kWh to MJ and to GJ; US and imperial gallons, cubic feet and barrels against litres and m3; pounds.
 _LARGER = np.array(
     [
@@ -186,12 +187,16 @@ def _to_rates(counters: Table[Counter], times: Floats, totals: Floats, events: F
 def _is_held_for_leap(own: Counter, time: float, reading: float) -> bool:
     """Whether this reading must wait for a rise that shows its unit. Such a rise sets the new one."""
     if own.leap:
-        if reading == own.leap_reading:
+        # The same digits with the point moved right are no accident, even while the flow has stopped.
+        is_plain = own.leap >= 10 and math.log10(own.leap) % 1 == 0
+        is_plain &= abs(reading / own.unit / own.leap - own.total) < _SAME_DIGITS * own.total
+        if reading == own.leap_reading and not is_plain:
             return True
         leap, own.leap = own.leap, 0.0
-        pace = (reading - own.leap_reading) / own.unit / (time - own.leap_time) / own.moved_rate
+        pace = abs(reading - own.leap_reading) / own.unit / (time - own.leap_time) / (own.moved_rate or math.inf)
         is_back = abs(reading / own.unit - own.total) <= _ORDINARY * own.fastest * (time - own.time)
-        if pace > 0 and not is_back and abs(math.log(pace / leap)) < abs(math.log(pace)):
+        is_near = abs(reading / own.unit / leap - own.total) <= _BEYOND_REACH * own.fastest * (time - own.time)
+        if not is_back and (is_plain or (is_near and pace > 0 and abs(math.log(pace / leap)) < abs(math.log(pace)))):
             own.unit = 1.0 if abs(own.unit * leap - 1) < 1e-9 else own.unit * leap
             own.former_total = math.nan
         elif not is_back:  # it was reset or replaced, and counts on from there
@@ -200,6 +205,8 @@ def _is_held_for_leap(own: Counter, time: float, reading: float) -> bool:
         return False
     total, reach = reading / own.unit, _ORDINARY * own.fastest * (time - own.time)
     is_leap = abs(total - own.total) > _BEYOND_REACH * own.fastest * (time - own.moved_time) > 0
+    if own.is_idle and not own.fastest and total >= 2 * own.total:  # it has never moved, so its digits must tell
+        is_leap, reach = True, _SAME_DIGITS * own.total
     if is_leap and total > 0 and own.total > 0 and not own.has_fallen:
         due = own.total + own.moved_rate * (time - own.time) * (not own.is_idle)
         for factor in _UNIT_FACTORS:

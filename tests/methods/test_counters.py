@@ -34,6 +34,8 @@ def rates(totals, cut=None, counters=None):
         pytest.param([0, 10, 20, 12, 4, -4, -12, -2, 8], [10, 10, -8, -8, -8, -8, 10, 10], id="net through zero"),
         pytest.param([10, 4, -2, -8], [NAN, -6, -6], id="net that runs back from the start"),
         pytest.param([5000, 5010, 5_020_000, 5_031_000, 5_040_000], [10, NAN, 10.5, 9], id="to litres"),
+        pytest.param([500, 500, 500_000, 500_000, 510_000], [0, NAN, 0, 10], id="to litres, before it ever moved"),
+        pytest.param([5000, 5010, 5_010_000, 5_010_000, 5_010_000], [10, NAN, 0, 0], id="to litres, at a standstill"),
         pytest.param([5e6, 5.01e6, 5020, 5020, 5030], [1e4, NAN, NAN, 2e4 / 3], id="to m3, in a pause"),
         pytest.param([5000, 5010, 50_200, 5030, 5040], [10, NAN, 10, 10], id="one reading ten times too large"),
         pytest.param([5000, 5010, 5.02, 15.02, 25.02], [10, NAN, 10, 10], id="reset that looks like a new unit"),

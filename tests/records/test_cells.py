@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from small_plants import noisy, plant, split, table
+from small_plants import noisy, plant, split, table, tank
 
 import lddr
 
@@ -128,3 +128,21 @@ def test_screening_counts_censored_cells_and_takes_them_for_no_frozen_sensor():
     with pytest.warns(lddr.LddrWarning, match=r"f3 50 \(>30\)"):
         summary = lddr.screen(data, split()).summary
     assert summary.loc["f3", ["readings", "frozen", "jumps"]].tolist() == [40, 0, 0]
+
+
+def test_a_level_below_its_gauges_range_is_no_fault():
+    times = np.arange(400.0)
+    truth = table(times, fin=5 + 0.02 * np.cos(times / 25), fout=5, h=7 + 0.25 * np.sin(times / 25))
+    data = noisy(truth, 0.01).astype(object)
+    data["h"] = data["h"].where(data["h"] > 6.85, "<6.85")
+    result = lddr.reconcile(tank(), data)
+    assert result.faults == result.model_findings == []
+    assert (result.estimates - truth)["h"].abs().max() < 0.15
+
+
+def test_a_gauge_that_sticks_behind_a_compensation_is_seen():
+    truth = table(range(400), f2=6 + np.sin(np.arange(400) / 9), f3=4, t=20).eval("f1 = f2 + f3")
+    data = noisy(truth, 0.1)
+    data.loc[200:260, "f2"] = data.loc[200, "f2"]
+    model = split(f2='sigma = 0.1, compensation = "1 + 0.001 * (t - 20)"', t="sigma = 0.1")
+    assert [(fault.kind, fault.location) for fault in lddr.reconcile(model, data).faults] == [("stuck", "f2")]

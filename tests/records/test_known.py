@@ -95,3 +95,11 @@ def test_a_stream_takes_it_as_a_command_and_keeps_it_in_its_checkpoint(cli, tmp_
     events = [json.loads(line) for line in (tmp_path / "events.jsonl").read_text().splitlines()]
     assert [(event["event"], event["location"]) for event in events] == [("known", "f1")]
     assert (pd.read_csv("out.csv")["f1"] - TRUTH["f1"].to_numpy()).abs().max() < 0.6
+
+
+def test_a_known_leak_turns_an_unaccounted_gap_into_a_loss():
+    data = noisy(TRUTH, 0.1).assign(f1=lambda data: data["f1"] + 0.25 * (STAMPS > "2025-06-07"))
+    known = '\n[[known]]\nwhat = "leak"\nwhere = "split"\nfrom = 2025-06-07T00:00:00\n'
+    before, after = (lddr.reconcile(model(more), data).totals() for more in ("", known))
+    assert before.unaccounted["split"].item() == pytest.approx(0.25 * 155, rel=0.2)
+    assert (after.losses["split"].item(), after.unaccounted["split"].item()) == pytest.approx((0.25 * 155, 0), abs=5)
