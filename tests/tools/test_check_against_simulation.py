@@ -56,6 +56,7 @@ def test_the_suspects_are_among_the_look_alikes_which_the_advised_meter_splits()
     model = plant(sensors | unmetered("b"), balances)
     group = lddr.check(model).look_alikes.iloc[0]
     assert (group["new_meter"], group["parts"][1]) == ("b", (("bias", "c"), fault))
+    assert_among_look_alikes(model, fault, set(group["faults"]))
     assert_among_look_alikes(plant(sensors, balances), fault, set(group["parts"][1]))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from lddr.arrays import Floats, Ints
 from lddr.diagnosis.changes import SURE
-from lddr.diagnosis.error_model import LONG, SHORT, STANDING, ErrorModel, Kind
+from lddr.diagnosis.error_model import LONG, SHORT, STANDING, WALK, ErrorModel, Kind
 from lddr.diagnosis.parity import Checks
 from lddr.diagnosis.posterior import Posterior
 from lddr.diagnosis.search import Search
@@ -29,8 +29,8 @@ HEALTHY_ROWS = 300  # before a fault, or as many as it lasts if that is more
 _LUCK = 1.28  # standard deviations by which noise hides a fault in one case of ten
 _CELLS = 64  # as many as the search has even windows at most
 _JUMP_ROWS = 3  # the search finds a level's jump by means over a few rows, which is as good as one window this long
-_RIVAL_SHARES = np.geomspace(1e-4, 1, 20)  # of the most variance that slow noise may have
-_MOST_RIVAL = 300.0  # that variance times N. More only costs likelihood, at any fault that is just found
+_RIVAL_SHARES = np.geomspace(1e-5, 1, 25)  # of the most variance that slow noise may have
+_MOST_RIVAL = 3000.0  # that variance times N. More only costs likelihood, at any fault that is just found
 _MOST_AT_A_TEST = 60  # faults that differ. A header with more makes none of them neighbours
 _PLAIN = 20.0  # standard deviations of a fault that is well beyond the smallest
 # A wrong suspect, whose signature has the correlation ρ with the right one's under C⁻¹, is ½ z² (1 − ρ²) behind it.
@@ -65,7 +65,7 @@ class Sensitivity:
         holds, rivals = checks.pattern.sign(), np.zeros(len(weights))
         lent, (check, channel) = holds @ (_most_slow_noise(rest, search.errors) * weights), holds.nonzero()
         np.maximum.at(rivals, channel, np.minimum(lent, _MOST_RIVAL)[check])
-        roots = [_root(search.windows.kernels[kernel]) for kernel in (SHORT, LONG)]
+        roots = [_root(search.windows.kernels[kernel]) for kernel in (WALK, SHORT, LONG)]
         needed = search.threshold - search.priors[np.count_nonzero(self._course == 0) - 1, -1]
         self.sizes = np.full(len(weights), np.nan)
         for first, precision in precisions.items():
