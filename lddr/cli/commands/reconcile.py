@@ -70,7 +70,8 @@ def run(
     for warning in findings.warnings:
         tell(f"Warning: {warning}")
     show(summary(findings), *job.outputs, wrap=True)
-    show(what_to_add(findings), *job.outputs)
+    if advice := what_to_add(findings):
+        show(advice, *job.outputs)
     if totals or period:
         show(balance_sheet(findings), *job.outputs)
     if diagnostics:
