@@ -29,7 +29,7 @@ from lddr.checkpoint.record import has_same_structure, read_record, write_record
 from lddr.checkpoint.revision import revision
 from lddr.diagnosis.fault import Fault
 from lddr.diagnosis.quantities import amount_scale
-from lddr.errors import CheckpointError, DataError, LddrError, OptionError, nearest
+from lddr.errors import CheckpointError, DataError, LddrError, OptionError, listing, nearest
 from lddr.io.clock import Clock
 from lddr.methods.engine import Output, prefixed, unprefixed
 from lddr.methods.registry import ignored_keys, make_engine, resolve_method
@@ -147,8 +147,14 @@ class Pipeline:
             faults.sort(key=lambda fault: fault.detected)
             faults = [replace(fault, id=at, start=max(fault.start, first)) for at, fault in enumerate(faults, 1)]
             errors = replace(account.standing_errors(), noise=self.engine.standing_errors().noise)
+            aside = {each.balance for each in result.model_findings} - {each.balance for each in account.findings}
+            note = (
+                f"Some rows' estimates do not close {listing(sorted(aside))}, where the readings fitted badly at "
+                "first. The totals do."
+            )
             result = replace(
                 result,
+                warnings=result.warnings + [note] * bool(aside),
                 faults=[self._labelled(fault) for fault in faults],
                 model_findings=account.findings,
                 meters=meters_table(self.model, errors, faults),

@@ -61,7 +61,7 @@ def _beyond(posterior: Posterior, gain: int, offset: int, limit: float, sigmas: 
     windows = posterior.windows
     variable, times = windows.errors.owner[gain], windows.record.times
     volumes, running = (np.r_[0, each[:, variable]] for each in (windows.exposed.volumes, windows.record.sums.running))
-    usual = abs(volumes).sum() / (running.sum() or math.inf)
+    usual = abs(windows.record.sums.value[:, variable]).sum() / (running.sum() or math.inf)
     is_state = windows.errors.channels.is_state[variable]
     zero = posterior.weights[offset, STANDING] * posterior.rho[offset].sum() * (not is_state)
     shares = (posterior.means[gain] + zero / (usual or math.inf)) * (running > 0)

@@ -197,6 +197,11 @@ class Misfit:
             return fit, 0 * fit
         fit, expected = ((weights * effect * each).sum(axis=0) for each in (left[checks] - effect / 2, effect / 2))
         fit = np.r_[np.cumsum(fit[::-1])[::-1], 0]
+        # A level's noise enters each edge's fit once, so average over the cells that the change needs to match it.
+        blur = np.min(bulk(np.diff(left[checks])) / (abs(effect).mean(axis=1) + 1e-300), initial=_LONG_RUN)
+        if (reach := int(blur)) and self.slopes[checks][:, errors.channels.variables :].count_nonzero():
+            padded = np.pad(fit, reach, "reflect", reflect_type="odd")
+            fit = np.convolve(padded, np.ones(2 * reach + 1) / (2 * reach + 1), "valid")
         flows = np.unique(self.slopes[checks][:, : errors.channels.variables].indices)
         if errors.kind[suspect.source] != Kind.STOPPED and (
             errors.is_snapshot[flows].all()

@@ -146,18 +146,21 @@ class OwnSignals:
         return best
 
     def _meter(self, variable: int, error: Floats, onset: Edge) -> tuple[Floats, bool]:
-        """The ratio for each moment of the onset, and whether the flow is a drain that follows its level."""
+        """The ratio for each moment of the onset, and whether a level explains three quarters of the flow's moves."""
         series = self._series(variable)
-        plain = best = self._clearest(series, error, onset)
+        best, follows_level = self._clearest(series, error, onset), False
         for level in self._levels_beside(variable):
             # A drain's own movement is that of its level, and may be taken out.
             blocks = np.array([self._series(level), error, np.ones(len(error)), series])
             blocks = blocks[:, : len(error) // _BLOCK * _BLOCK].reshape(4, -1, _BLOCK).mean(axis=2)
             scale = abs(blocks).max(axis=1, initial=1e-150)
-            slope = np.linalg.lstsq((blocks[:3] / scale[:3, None]).T, blocks[3])[0][0] / scale[0]
+            columns = (blocks[:3] / scale[:3, None]).T
+            fits = [np.linalg.lstsq(each, blocks[3])[0] for each in (columns, columns[:, 1:])]
+            left, moves = blocks[3] - columns @ fits[0], blocks[3] - columns[:, 1:] @ fits[1]
+            slope, follows_level = fits[0][0] / scale[0], follows_level or bool(4 * left @ left < moves @ moves)
             found = self._clearest(series - slope * self._series(level), error, onset)
             best = max(best, found, key=lambda each: each.clearness)
-        return best.ratio(), best.clearness > 2 * plain.clearness
+        return best.ratio(), follows_level
 
     def _level(self, variable: int, fall: Floats, onset: Edge) -> Floats:
         """A leak takes its whole amount from the level, or some of it until the flows react."""

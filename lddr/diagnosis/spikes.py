@@ -19,6 +19,7 @@ class _Checks(NamedTuple):
     without: Floats  # the same, once the far excursions are taken out
     noise: Floats  # (checks,)
     slopes: csr_array  # (2 variables, checks), squared: by each variable, then by its rate
+    is_blind: Bools  # (checks, intervals): a line across a long gap misses for a reason of its own
 
 
 def judge_spikes(
@@ -35,7 +36,7 @@ def judge_spikes(
 
     `away` is each value's excursion from its neighbours. One that `is_far` and that no check holds stays in doubt.
     """
-    from scipy.ndimage import median_filter
+    from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
 
     model, count, smooth = terms.model, len(values), values - away * is_far
     slopes = csr_array(terms.signs @ terms.jacobian(terms.at(smooth.mean(axis=1)).slopes[0]))[:, : 2 * count]
@@ -48,23 +49,22 @@ def judge_spikes(
         return np.zeros(away.shape, dtype=bool), doubt
     given, without = (weights @ terms.losses(intervals(each), holds) * lengths for each in (values, smooth))
     standing = np.array([median_filter(check, 4 * SPIKE_ROWS + 1, mode="mirror") for check in without])
-    checks = _Checks(given - standing, without - standing, np.array([roughness(each) for each in without]), slopes)
+    is_blind, noise = np.zeros(given.shape, dtype=bool), np.array([roughness(each) for each in without])
+    if is_blank.any():
+        in_gap = maximum_filter1d(minimum_filter1d(is_blank, SPIKE_ROWS + 1), SPIKE_ROWS + 3)[:, 1:]
+        is_blind = (slopes[:count] + slopes[count:]).T @ in_gap != 0
+    checks = _Checks(given - standing, without - standing, noise, slopes, is_blind)
     is_refuted = _refuted(checks, lengths, away * is_far, model.column("end_share"))
-    return is_refuted, np.maximum(doubt, _hidden(checks, lengths, away, is_blank) * ~is_refuted)
+    return is_refuted, np.maximum(doubt, _hidden(checks, lengths, away) * ~is_refuted)
 
 
-def _hidden(checks: _Checks, lengths: Floats, away: Floats, is_blank: Bools) -> Floats:
+def _hidden(checks: _Checks, lengths: Floats, away: Floats) -> Floats:
     """A signal that moves fast can hide a spike from its neighbours, but not from its checks.
 
     Where a check misses by far whether or not the far excursions are taken out, any of its readings may be the spike.
     None is wrong by more than that miss, or by much more than its own excursion.
     """
-    misses, count = np.minimum(checks.given**2, checks.without**2), len(away)
-    if is_blank.any():  # a line across a long gap misses for a reason of its own
-        from scipy.ndimage import maximum_filter1d, minimum_filter1d
-
-        in_gap = maximum_filter1d(minimum_filter1d(is_blank, SPIKE_ROWS + 1), SPIKE_ROWS + 3)[:, 1:]
-        misses *= (checks.slopes[:count] + checks.slopes[count:]).T @ in_gap == 0
+    misses, count = np.minimum(checks.given**2, checks.without**2) * ~checks.is_blind, len(away)
     misses = csr_array(misses * (misses > (SPIKE * checks.noise[:, None]) ** 2))
     reach = checks.slopes.copy()
     reach.eliminate_zeros()
@@ -100,6 +100,9 @@ def _refuted(checks: _Checks, lengths: Floats, away: Floats, shares: Floats) -> 
     was, left = (each[squares.col, stop] - each[squares.col, first] for each in (before, after))
     usual = noise[squares.col] ** 2
     is_spike = (was - left > squares.data / 2) & (left < squares.data / 4 + 2 * usual * (stop - first))
+    # In a gap, a check refutes only what the missing flow could not have done: far more than any of its own misses.
+    widest = (checks.without**2).max(axis=1)[squares.col] * (stop - first)
+    is_spike &= ~checks.is_blind[squares.col, first.clip(max=len(lengths) - 1)] | (squares.data > widest)
     votes = np.bincount(squares.row, (squares.data > _VISIBLE**2 * usual) * (2 * is_spike - 1), run[-1] + 1)
     is_refuted[variables, rows] = votes[run] > 0
     return is_refuted

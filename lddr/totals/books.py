@@ -193,7 +193,10 @@ class Books:
 
     @cached_property
     def _shares(self) -> Floats:
-        return self._share_of_window(self._diagonals[:, 1:].T).T
+        errors, weights = self.account.errors, self._diagonals[:, 1:].copy()
+        sums = errors.of_kind(Kind.NOISE)
+        weights[sums[~self.channels.is_read[errors.owner[sums]]]] = self.pieces.lengths  # all of it is "error"
+        return self._share_of_window(weights.T).T
 
     @cached_property
     def _whole_loads(self) -> Loads:

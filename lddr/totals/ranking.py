@@ -29,7 +29,9 @@ def rank_meters(account: Account) -> pd.DataFrame:
     # What has little but its data sheet behind it has not been checked.
     sheet = np.hypot(stated[0], stated[1] / usual)
     is_checked = np.isfinite(error) & account.is_checked
-    is_checked &= ~((sheet > 0) & (error_std > _LEARNT * sheet) & (abs(error) < Z95 * error_std))
+    is_blind = (sheet > 0) & (error_std > _LEARNT * sheet)
+    is_blind |= np.isin(model.names, model.states)  # no balance sees a stock's zero
+    is_checked &= ~(is_blind & (abs(error) < Z95 * error_std))
     faults = dict.fromkeys(model.names, "")
     for fault in account.faults:
         if fault.end is None and fault.kind in ("bias", "stuck"):
