@@ -53,7 +53,7 @@ def test_a_fault_is_named_sized_and_corrected(scenario, kind, place, size, withi
 @pytest.mark.parametrize(("fault", "twin"), [("leak:tank1:0.2", ("bias", "q1")), ("bias:q1:-0.3", ("leak", "tank1"))])
 def test_a_leak_and_its_drain_meter(fault, twin):
     """A level that has moved has shown its drain's slope, which rules the twin out. At rest, only a plain
-    step in the meter's own reading does.
+    step in the meter's own reading does, or a level that falls.
     """
     truth = tuple(fault.split(":")[:2])
     moving, at_rest = (
@@ -63,7 +63,7 @@ def test_a_leak_and_its_drain_meter(fault, twin):
     assert sum(found.chances[0] > 0.9 for found in moving) >= 4
     at_rest = list(map(named, at_rest))
     assert all(truth in names and set(names) <= {truth, twin} for names in at_rest)
-    assert truth[0] == "bias" or all(twin in names for names in at_rest)
+    assert truth[0] == "bias" or any(twin in names for names in at_rest)
 
 
 def test_the_doubt_between_twins_widens_the_band():

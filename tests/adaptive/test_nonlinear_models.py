@@ -137,7 +137,7 @@ def test_a_biased_assay_is_named_and_sized():
 
 def test_an_uncertain_parameter_is_learnt_and_is_no_fault():
     readings, truth = product(600)
-    keys = dict.fromkeys("abc", "sigma = 0.05")
+    keys = dict.fromkeys("abc", 'sigma = 0.05, accuracy = "0.1%"')  # else their gains may be what is off
     model = plant(keys, {"p": "c = k * a * b"}, '[parameters]\nk = { value = 1.04, accuracy = "6%" }')
     for smooth in (False, True):
         result = lddr.reconcile(model, readings, smooth=smooth)

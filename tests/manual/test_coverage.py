@@ -35,7 +35,7 @@ def test_the_python_page_has_every_public_name():
 def test_the_python_page_has_every_member(name):
     kind = getattr(lddr, name)
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    members = {field.name for field in fields} | {member for member in vars(kind) if not member.startswith("_")}
+    members = {member for member in (*(field.name for field in fields), *vars(kind)) if not member.startswith("_")}
     section = PYTHON.split(f"# `{name}`\n")[1].split("\n#")[0]
     assert not members - set(re.findall(r"`(\w+)", section))
 

@@ -163,7 +163,7 @@ def test_a_balance_round_the_whole_site_has_the_loss_of_its_parts():
 
 
 def test_a_balance_with_a_model_finding_is_not_imposed():
-    truth, readings = site()
+    truth, readings = (table[:-1] for table in site())  # the last row alone begins a batch, which looks like a spike
     wrong = EXACT.replace('"out = a + b"', '"out = a"')
     totals = passed_on(wrong, readings).totals("D")
     assert totals.balances["note"].xs("header", level="balance").tolist() == ["not imposed"] * 2
@@ -221,7 +221,7 @@ PIPE += '[balances]\npipe = "x = y"\n'
 
 
 def hourly(start, hours, zone=None):
-    return passed_on(PIPE, pd.DataFrame({"x": 1.0}, pd.date_range(start, periods=hours + 1, freq="h", tz=zone)))
+    return passed_on(PIPE, pd.DataFrame({"x": 1.0}, pd.date_range(start, periods=hours + 1, freq="h", tz=zone)[1:]))
 
 
 @pytest.mark.parametrize(
@@ -244,7 +244,7 @@ def test_periods_follow_the_local_calendar(result, period, start, first, hours):
 
 
 def test_times_without_a_date_count_from_zero_and_a_wrong_period_is_refused():
-    result = passed_on(PIPE, pd.DataFrame({"x": 2.0}, range(5, 21)))
+    result = passed_on(PIPE, pd.DataFrame({"x": 2.0}, range(6, 21)))
     assert result.totals(8).estimates["x"].to_dict() == pytest.approx({0: 6, 8: 16, 16: 8})
     assert result.totals("480min").estimates.equals(result.totals(8).estimates)
     for period, message in [("MS", "needs times with a date"), ("daily", "not a period"), ("1ms", "Lengthen")]:
@@ -272,10 +272,10 @@ def test_a_nonlinear_balance_totals_its_products_and_a_result_is_a_ratio_of_tota
     text += '[balances]\nore = "F = C + T"\nmetal = "F * f = C * c + T * t"\n'
     text += '[results]\nrecovery = "100 * (c / f) * (C / F)"\nmade = "C * c"\n'
     totals = passed_on(text, truth).totals()
-    metal = (feed * grade)[1:].sum()
+    metal = (feed * grade).sum()
     assert totals.balances[["in", "out"]].iloc[1].tolist() == pytest.approx([metal, metal])
     assert totals.estimates[["recovery", "made", "f"]].iloc[0].tolist() == pytest.approx(
-        [90, 0.9 * metal, grade[1:].mean()]
+        [90, 0.9 * metal, grade.mean()]
     )
     # The balances leave the recovery to the small loss in the tails, and so to that stream's meters.
     assert totals.std["recovery"].item() < 0.2
@@ -298,7 +298,7 @@ def test_an_uncertain_area_is_adjusted_and_a_suspended_balance_is_not_imposed():
     truth, readings = site()
     readings.iloc[100:120, 1] += 40
     text = EXACT.replace('"out = a + b"', '{ equation = "out = a + b", when = "out - a - b < 20" }')
-    totals = passed_on(text.replace('tank = "50 * d(h) = fill - out"', ""), readings).totals("D")
+    totals = passed_on(text.replace('tank = "50 * d(h) = fill - out"', ""), readings[1:]).totals("D")
     assert totals.losses["header"].tolist() == [0, 0]  # what passes while a balance is off is no loss
     assert totals.estimates["out"].tolist() == pytest.approx(totals.readings["out"].tolist(), abs=3)
     assert totals.balances["note"].tolist() == ["", "not imposed"]
@@ -315,7 +315,9 @@ def test_a_delay_leaves_what_is_in_transit_out_of_the_period():
 
 def test_one_missing_level_at_a_boundary_costs_little_and_an_unchecked_meter_gets_no_all_clear():
     _, readings = site()
-    result = passed_on(EXACT.replace("a = {", "c = { sigma = 1 }\na = {"), readings.assign(c=1.0))
+    result = passed_on(
+        re.sub(r', accuracy = "[^"]*"', "", EXACT).replace("a = {", "c = { sigma = 1 }\na = {"), readings.assign(c=1.0)
+    )
     blank = result.readings.copy()
     blank.iloc[[5, 96], [0, -1]] = np.nan
     totaliser = Totaliser(result.model, "D")
@@ -344,15 +346,14 @@ def test_noise_that_wanders_widens_the_band_to_its_long_run_variance():
     keys = '{ sigma = 1, accuracy = "1e-6%", sampling = "mean" }'
     text = f'[variables]\nx = {keys}\ny = {keys}\n[balances]\npipe = "x = y"\n'
     totals = passed_on(text, pd.DataFrame(50 + noise.T, columns=["x", "y"])).totals()
-    assert totals.std["x"].item() == pytest.approx(
-        np.sqrt(40_000 * 1.6 / 0.4 / 2), rel=0.2
-    )  # twice that of white noise
+    # Twice that of white noise. From 64 windows it is learnt to within 1 / √128, or 9%.
+    assert totals.std["x"].item() == pytest.approx(np.sqrt(40_000 * 1.6 / 0.4 / 2), rel=0.27)
 
 
 def test_a_negative_inflow_goes_out():
     text = '[variables]\na = { sigma = 1 }\nb = { sigma = 1 }\n[balances]\ntie = "a + b = 0"'
     sheet = passed_on(text, pd.DataFrame({"a": 5.0, "b": -5.2}, range(11))).totals().balances
-    assert sheet[["in", "out", "in_raw", "out_raw"]].iloc[0].tolist() == pytest.approx([51, 51, 50, 52])
+    assert sheet[["in", "out", "in_raw", "out_raw"]].iloc[0].tolist() == pytest.approx([51, 51, 50, 52], rel=1e-5)
 
 
 def test_units_change_nothing():
