@@ -104,8 +104,8 @@ class Counters:
             last = np.empty((len(self.columns), 2))
             copy_state(state, {"last": last})
             self.counters["time"], self.counters["total"] = last.T
-        else:  # a later one had only some of the fields
-            stored, own = state.get("counters", np.empty(0)), np.asarray(self.counters)
+        elif "counters" in state:  # a later one had only some of the fields
+            stored, own = state["counters"], np.asarray(self.counters)
             fields = [name for name in own.dtype.names or () if name in (stored.dtype.names or ())] or ["time"]
             copy_state({name: stored[name] for name in stored.dtype.names or ()}, {name: own[name] for name in fields})
             self.unit_changes = [
