@@ -32,7 +32,10 @@ def test_rows_through_a_checkpoint_give_the_answer_of_the_table(method, tmp_path
     steps += feed(live, run.readings.iloc[50:])
     np.testing.assert_allclose(pd.DataFrame(step.estimates for step in steps), whole.estimates, rtol=1e-9)
     np.testing.assert_allclose(pd.DataFrame(step.std for step in steps), whole.std, rtol=1e-9)
-    assert [(f.id, f.location, f.start) for f in live.faults] == [(f.id, f.location, f.start) for f in whole.faults]
+    streamed, filed = ([(f.id, f.location, f.detected) for f in each.faults] for each in (live, whole))
+    assert streamed == filed
+    hindsight = 1 if method == "adaptive" else 0  # rows, by which a file's onset may differ
+    assert [f.start for f in live.faults] == pytest.approx([f.start for f in whole.faults], abs=hindsight)
     assert live.warnings == whole.warnings
 
 

@@ -13,6 +13,7 @@ from lddr.cli.summary import summary
 from lddr.diagnosis.standing_errors import StandingErrors, stated_std
 from lddr.methods.engine import Engine, Output
 from lddr.methods.expanded import Expanded
+from lddr.totals.totaliser import Totaliser
 from lddr.wording.faults import describe
 from lddr.wording.findings import describe_finding, finding_advice
 
@@ -52,6 +53,7 @@ class Told(Engine):
 @pytest.fixture
 def tell(monkeypatch):
     monkeypatch.setattr(pipeline, "make_engine", lambda name, model, options: Told(model))
+    monkeypatch.setattr(pipeline.Pipeline, "has_hindsight", False)  # or a file's answers are the error model's
     return lambda **told: [monkeypatch.setattr(Told, name, value) for name, value in told.items()]
 
 
@@ -87,7 +89,7 @@ def test_a_delayed_sensor_gets_what_was_learnt_of_its_stand_in():
     ("kind", "place", "unit", "equation", "amount", "words"),
     [
         ("bias", "a", "Sm3/h", "a = b", 2, "2.00 ± 0.20 Sm3 overcounted"),
-        ("leak", "line", "L/min", "a / 60 = b / 60", 7200, "7,200 ± 700 L lost"),
+        ("leak", "line", "L/min", "a / 60 = b / 60", 7200, "7,200 ± 706 L lost"),
         ("leak", "line", "", "2 * d(h) = a - b", 7200, "the equivalent of 3,600 in h lost"),
     ],
 )
@@ -169,11 +171,8 @@ def test_the_unused_column_that_closes_a_balance_is_named(tell, is_steady, block
 
     def named(data, **more_variables):
         run = pipeline.Pipeline(split(**more_variables))
-        return (
-            [run.process_table(data.iloc[at : at + block]) for at in range(0, 400, block)][-1]
-            .model_findings[0]
-            .variable
-        )
+        results = [run.process_table(data.iloc[at : at + block]) for at in range(0, 400, block)]
+        return run.concluded(results[-1], Totaliser(run.model)).model_findings[0].variable
 
     assert (named(data), named(data.drop(columns="draw"))) == ("draw", "")
     assert named(data.rename(columns={"draw": "FT 7"}), forgotten='tag = "FT 7"') == "forgotten"
