@@ -124,7 +124,7 @@ def _disagreements(posterior: Posterior, unstated: dict[int, int], told: set[str
             continue
         if not channels.is_metered[test]:
             continue
-        gap, std = posterior.estimate(functional)
+        gap, std = posterior.estimate(functional, with_changes=False)
         if abs(gap) > _CLEAR * std:
             told.update(names)
             slope = channels.typical[test, errors.owner[meters[0]]]

@@ -86,16 +86,23 @@ class Search:
         for _ in range(3):
             if not self._add_changes(posterior):
                 break
-            self._place(self._learnt(self.whole, 2))
-            self._learnt(self.whole, 3)
-            for change in list(self.changes):
-                self._name(change)
-            self._recut()
-            posterior = self._learnt(self.whole, 3)
+            posterior = self._settled()
         self._learn_afresh()
+        spans = {(change.lead.first, change.lead.last) for change in self.changes}
         self._prune()
+        if any((change.lead.first, change.lead.last) not in spans for change in self.changes):
+            self._settled()
         self._give_up_on_balances()
         return self._with_balanced_gains()
+
+    def _settled(self) -> Posterior:
+        """With each change placed to the cell, and named afresh."""
+        self._place(self._learnt(self.whole, 2))
+        self._learnt(self.whole, 3)
+        for change in list(self.changes):
+            self._name(change)
+        self._recut()
+        return self._learnt(self.whole, 3)
 
     def _cut(self, cuts: Ints) -> None:
         self.windows = Windows(self.errors, cuts)
@@ -376,7 +383,8 @@ class Search:
         """Variances that grew while a change was still missing may stay too high. Try them from their first values."""
         if self.changes:
             to_beat, variances = self._learnt(self.whole, 0).log_score, self.variances
-            self.variances = self.errors.limits[0]
+            first = self.errors.limits[0]
+            self.variances = np.where(self.errors.is_shared, np.minimum(variances, first), first)
             if not self._try(self.whole, self.changes, to_beat):
                 self.variances = variances
 
