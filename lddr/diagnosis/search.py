@@ -306,7 +306,13 @@ class Search:
             self.changes = others
             return
         least = max(suspect.log_odds for suspect in found) - _CLOSE
-        found = [self._with_own_signal(change, suspect) for suspect in found if suspect.log_odds > least]
+        seen = {suspect: self._with_own_signal(change, suspect) for suspect in found if suspect.log_odds > least}
+        # Over a few windows a scatter fits a step too. What the readings say against that step counts against it.
+        steps = {s.source: own.log_odds - s.log_odds for s, own in seen.items() if s.shape == Shape.STEP and s.first}
+        found = [
+            s.weighed(min(steps[s.source], 0)) if s.shape == Shape.ERRATIC and s.source in steps else own
+            for s, own in seen.items()
+        ]
         found = [s.weighed(_GAINING * (self.errors.kind[s.source] == Kind.LEAK and s.size < 0)) for s in found]
         places = [self.errors.place_of(suspect.source) for suspect in found]
         odds = {
