@@ -3,7 +3,7 @@
 import pytest
 from manual_pages import PAGES, blocks, follow
 
-RUN, SHOWN = {"python", "sh"}, {"console", "csv", "ini", "json", "math", "mermaid", "text", "toml"}
+RUN, SHOWN = {"python", "sh"}, {"console", "csv", "ini", "json", "math", "mermaid", "sql", "text", "toml"}
 
 
 @pytest.fixture(autouse=True)
