@@ -50,14 +50,16 @@ def test_a_checkpoint_carries_on(path, monkeypatch):
         names = "id", "kind", "location", "size", "size_std", "acknowledged"
         assert str([getattr(fault, name) for name in names]) == str([stored[name] for name in names])
 
+    told = {fault.id: fault.start for fault in live.faults}
     steps = [live.update(row["time"], row["readings"]) for row in expected["rows"]]
     estimates, std = pd.DataFrame([step.estimates for step in steps]), pd.DataFrame([step.std for step in steps])
     assert (std / pd.DataFrame([row["std"] for row in expected["rows"]])).mean().min() > 1 / 3  # no doubt is forgotten
     assert sigmas_apart(estimates, pd.DataFrame([row["estimates"] for row in expected["rows"]]), live.model) < 0.5
     faults = json.loads(json.dumps([asdict(fault) for fault in live.faults], default=str))
     for fault, stored in zip(faults, expected["faults"], strict=True):
-        for name in "id", "kind", "location", "start", "detected", "end", "acknowledged":
+        for name in "id", "kind", "location", "detected", "end", "acknowledged":
             assert fault[name] == stored[name], name
+        assert fault["start"] in (stored["start"], told.get(fault["id"]))  # a restart need not revise an onset
         assert fault["size"] == pytest.approx(stored["size"], abs=3 * np.nan_to_num(stored["size_std"]), nan_ok=True)
 
 
