@@ -96,7 +96,12 @@ def reconcile_file(job: FileJob, watch: Watcher = lambda result, done: None) -> 
                 report.add(result)
             watch(result, done)
         # What the posterior books without naming a fault withholds the all-clear, and only the statement has it.
-        if is_asked or is_shown or (result._account and result._account.changes and not result.faults):
+        account = result._account
+        if (
+            is_asked
+            or is_shown
+            or (account and not result.faults and (account.changes or account.errors.glitches.any()))
+        ):
             findings.statement = totaliser.statement()
         if write_totals:
             if not findings.statement:

@@ -303,7 +303,7 @@ class Search:
         found = self._scan(without, self._sources_at(tests), priors, besides=change)
         found = list(self._as_varying(without, sorted(found, key=lambda suspect: -suspect.log_odds), change))
         if not found or logsumexp([each.log_odds for each in found]) < self._threshold_for(lead):
-            self.changes = others
+            self.changes, self._left = others, self._left_with(change)
             return
         least = max(suspect.log_odds for suspect in found) - _CLOSE
         seen = {suspect: self._with_own_signal(change, suspect) for suspect in found if suspect.log_odds > least}
