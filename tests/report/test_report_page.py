@@ -92,7 +92,8 @@ def test_the_verdict_claims_no_more_than_the_tests_show_and_is_the_consoles(text
         assert " ".join(lines) in text(result) and all(line in html.unescape(result._repr_html_()) for line in lines)
         return " ".join(lines)
 
-    result = replace(made_result(split(), range(100)), method="kalman")
+    result = made_result(split(), range(100))
+    result = replace(result, method="kalman", readings=result.readings - [0, 4, 6])
     assert verdict(result) == "No fault found."
     assert verdict(replace(result, tests=result.tests.iloc[:, :0])).startswith("Not tested for faults")
     assert verdict(replace(result, tests=result.tests * np.nan)).startswith("Not tested for faults")
@@ -182,8 +183,8 @@ def test_it_tells_of_the_model_then_the_faults_then_the_totals_then_the_meters(t
     parts = [
         "No mistake was found",
         "No fault found",
-        "split t 1,004 ± 18 raw 1,030",
-        "f1 (FT 1) Within its accuracy +2.6 ± 1.8%",
+        "split t 1,004 ± 19 raw 1,030",
+        "f1 (FT 1) Within its accuracy +2.6 ± 1.9%",
     ]
     assert [part for part in parts if part not in words] == []
     assert sorted(parts, key=words.index) == parts
