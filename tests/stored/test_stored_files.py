@@ -50,7 +50,6 @@ def test_a_checkpoint_carries_on(path, monkeypatch):
         names = "id", "kind", "location", "size", "size_std", "acknowledged"
         assert str([getattr(fault, name) for name in names]) == str([stored[name] for name in names])
 
-    told = {fault.id: fault.start for fault in live.faults}
     steps = [live.update(row["time"], row["readings"]) for row in expected["rows"]]
     estimates, std = pd.DataFrame([step.estimates for step in steps]), pd.DataFrame([step.std for step in steps])
     assert (std / pd.DataFrame([row["std"] for row in expected["rows"]])).mean().min() > 1 / 3  # no doubt is forgotten
@@ -59,7 +58,9 @@ def test_a_checkpoint_carries_on(path, monkeypatch):
     for fault, stored in zip(faults, expected["faults"], strict=True):
         for name in "id", "kind", "location", "detected", "end", "acknowledged":
             assert fault[name] == stored[name], name
-        assert fault["start"] in (stored["start"], told.get(fault["id"]))  # a restart need not revise an onset
+        if fault["start"] != stored["start"]:  # a young fault is weighed again, on the rows that the file has kept
+            interval = expected["rows"][1]["time"] - expected["rows"][0]["time"]
+            assert abs(fault["start"] - stored["start"]) == pytest.approx(interval)
         assert fault["size"] == pytest.approx(stored["size"], abs=3 * np.nan_to_num(stored["size_std"]), nan_ok=True)
 
 
