@@ -176,6 +176,14 @@ def test_a_report_that_cannot_be_written_is_refused(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.filterwarnings("ignore::lddr.LddrWarning")
+def test_no_readings_and_no_redundancy_give_no_all_clear(text):
+    data = pd.DataFrame({"f1": 10.0, "f2": 6.0, "f3": 4.0}, range(100))
+    for model, readings in (split(), data * np.nan), (split(f3="measured = false"), data[["f1", "f2"]]):
+        words = text(lddr.reconcile(model, readings))
+        assert "No fault found" not in words and "Not tested" in words
+
+
 def test_it_tells_of_the_model_then_the_faults_then_the_totals_then_the_meters(text):
     model = split(f1='sigma = 0.1, accuracy = "5%", tag = "FT 1", unit = "t/s"', f2='sigma = 0.1, unit = "t/s"')
     data = pd.DataFrame({"FT 1": 10.3, "f2": 6.0, "f3": 4.0}, range(101))

@@ -350,6 +350,11 @@ def test_noise_that_wanders_widens_the_band_to_its_long_run_variance():
     assert totals.std["x"].item() == pytest.approx(np.sqrt(40_000 * 1.6 / 0.4 / 2), rel=0.27)
 
 
+def test_an_exact_balance_closes_to_rounding():
+    totals = passed_on(SITE, site()[1]).totals()
+    assert totals.estimates["out"].item() == pytest.approx(totals.estimates[["a", "b"]].sum().sum(), rel=1e-12)
+
+
 def test_a_negative_inflow_goes_out():
     text = '[variables]\na = { sigma = 1 }\nb = { sigma = 1 }\n[balances]\ntie = "a + b = 0"'
     sheet = passed_on(text, pd.DataFrame({"a": 5.0, "b": -5.2}, range(11))).totals().balances
